@@ -1,0 +1,102 @@
+//! The cluster key, from which every message key is derived.
+
+use std::fmt;
+use std::fs::{self, OpenOptions};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use ring::rand::{SecureRandom, SystemRandom};
+use zeroize::Zeroizing;
+
+/// Longer files are not keys, and are not read to their end.
+const MAX_FILE: u64 = 4096;
+
+/// The secret that all nodes share. Its file holds 64 hexadecimal digits.
+#[derive(Clone)]
+pub struct Key(Zeroizing<[u8; 32]>);
+
+/// Why a key could not be made, read or written.
+#[derive(Debug, thiserror::Error)]
+pub enum KeyError {
+    /// The file could not be read.
+    #[error(
+        "cannot read the cluster key {0}: {1}; copy it from another node, or make one with `handoff keygen {0}`"
+    )]
+    Read(PathBuf, io::Error),
+    /// The file holds something else.
+    #[error(
+        "{0} is not a cluster key: it must hold the 64 hexadecimal digits that `handoff keygen` writes"
+    )]
+    Malformed(PathBuf),
+    /// Writing would replace a file.
+    #[error("{0} exists already; remove it first if you mean to replace the cluster's key")]
+    Exists(PathBuf),
+    /// The file could not be written.
+    #[error("cannot write the cluster key {0}: {1}")]
+    Write(PathBuf, io::Error),
+    /// The kernel gave no random bytes.
+    #[error(transparent)]
+    Random(#[from] NoRandomness),
+}
+
+/// The kernel gave no random bytes.
+#[derive(Debug, thiserror::Error)]
+#[error("the kernel's random number generator is not available")]
+pub struct NoRandomness;
+
+/// Unpredictable bytes, for keys and nonces.
+pub fn random<const N: usize>() -> Result<[u8; N], NoRandomness> {
+    let mut bytes = [0; N];
+    SystemRandom::new().fill(&mut bytes).map_err(|_| NoRandomness)?;
+    Ok(bytes)
+}
+
+impl Key {
+    /// A new random key.
+    pub fn generate() -> Result<Self, KeyError> {
+        Ok(Self::from_bytes(random()?))
+    }
+
+    /// The key with these bytes.
+    pub fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(Zeroizing::new(bytes))
+    }
+
+    /// Reads a key file. White space, a byte-order mark and UTF-16, which editors add, are ignored.
+    pub fn load(path: &Path) -> Result<Self, KeyError> {
+        let mut text = Zeroizing::new(Vec::with_capacity(MAX_FILE as usize));
+        fs::File::open(path)
+            .and_then(|file| file.take(MAX_FILE).read_to_end(&mut text))
+            .map_err(|error| KeyError::Read(path.into(), error))?;
+        let marks: [&[u8]; 3] = [b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"];
+        let mark = marks.iter().find(|mark| text.starts_with(mark)).map_or(0, |mark| mark.len());
+        text.drain(..mark);
+        text.retain(|byte| *byte != 0 && !byte.is_ascii_whitespace());
+        let mut key = Self::from_bytes([0; 32]);
+        hex::decode_to_slice(&*text, &mut *key.0).map_err(|_| KeyError::Malformed(path.into()))?;
+        Ok(key)
+    }
+
+    /// Writes a new key file with mode 0600. An existing file is never replaced.
+    pub fn save(&self, path: &Path) -> Result<(), KeyError> {
+        let text = Zeroizing::new(hex::encode(self.0.as_slice()));
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
+        file.and_then(|mut file| writeln!(file, "{}", *text)).map_err(|error| match error.kind() {
+            io::ErrorKind::AlreadyExists => KeyError::Exists(path.into()),
+            _ => KeyError::Write(path.into(), error),
+        })
+    }
+
+    /// A key for one `purpose`, a constant that names it, and one `session`.
+    pub fn derive(&self, purpose: &'static str, session: &[u8]) -> Zeroizing<[u8; 32]> {
+        let mut hasher = blake3::Hasher::new_derive_key(purpose);
+        Zeroizing::new(hasher.update(self.0.as_slice()).update(session).finalize().into())
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Key(..)")
+    }
+}

@@ -1,0 +1,5 @@
+//! Configuration and authenticated control messages of a handoff cluster.
+
+pub mod key;
+
+pub mod status;

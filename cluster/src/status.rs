@@ -1,0 +1,87 @@
+//! What daemons report about themselves. The field names are those of `handoff status --json`.
+//!
+//! Reports travel as JSON and every field has a default, so that nodes of different releases
+//! understand each other.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// Events counted by name.
+pub type Counters = BTreeMap<String, u64>;
+
+/// A forwarder's report. Its counters last as long as the XDP program stays attached.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ForwarderStatus {
+    /// The interface that the program is attached to.
+    pub interface: String,
+    /// `native` or `generic`.
+    pub xdp: String,
+    /// Entries in the flow table.
+    pub flows: u64,
+    /// Packets sent on by an entry of the flow table.
+    pub table_hits: u64,
+    /// Packets sent on by the Maglev hash.
+    pub table_misses: u64,
+    /// Payload bytes of replies that crossed this front-end.
+    pub reply_bytes: u64,
+    /// Rarer events, drops among them.
+    pub events: Counters,
+}
+
+/// A dispatcher's report.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DispatcherStatus {
+    /// The policy's name in the configuration.
+    pub policy: String,
+    /// Queries answered.
+    pub decisions: u64,
+    /// Targets that the policy remembers.
+    pub targets: u64,
+    /// Requests in progress on each back-end, as the dispatcher sees them.
+    pub loads: Counters,
+    /// Datagrams thrown away, by reason.
+    pub rejected: Counters,
+}
+
+/// A distributor's report.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DistributorStatus {
+    /// Connections accepted from clients.
+    pub accepted: u64,
+    /// Connections moved to a peer.
+    pub handed_off: u64,
+    /// Connections taken over from a peer.
+    pub received: u64,
+    /// Requests answered from this node's own files or server.
+    pub served: u64,
+    /// Requests whose reply was fetched from a peer and relayed.
+    pub forwarded: u64,
+    /// Requests routed by the fallback hash because the dispatcher did not answer.
+    pub dispatcher_fallbacks: u64,
+    /// Handoffs that were wanted and did not happen, by reason.
+    pub handoff_failures: Counters,
+    /// Client connections open now.
+    pub connections: u64,
+    /// Requests in progress now.
+    pub load: u64,
+    /// Entries in the gate's table.
+    pub flows: u64,
+    /// The gate's counters.
+    pub gate: Counters,
+    /// From freezing a connection to its target's confirmation.
+    pub handoff_latency: Latency,
+}
+
+/// A summary of durations.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Latency {
+    /// The median, in microseconds.
+    pub p50_us: u64,
+    /// The 99th percentile, in microseconds.
+    pub p99_us: u64,
+}

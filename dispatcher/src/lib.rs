@@ -1,0 +1,1 @@
+//! Dispatching policies, and the UDP service that answers with them.

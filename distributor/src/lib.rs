@@ -1,0 +1,1 @@
+//! The back-end daemon: accepts, routes, hands off and delivers.

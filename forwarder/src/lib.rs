@@ -1,0 +1,1 @@
+//! The front-end daemon: keeps the XDP forwarder's tables.

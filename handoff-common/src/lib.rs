@@ -1,0 +1,1 @@
+//! Map layouts and packet logic shared by the eBPF programs and user space.

@@ -1,0 +1,1 @@
+//! Move a live TCP connection to another Linux host.

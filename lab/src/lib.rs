@@ -1,0 +1,1 @@
+//! Clusters in network namespaces, load generation and benchmarks.

@@ -1,0 +1,1 @@
+//! Access-log readers and a discrete-event model of a cluster.
