@@ -1,5 +1,6 @@
 //! Configuration and authenticated control messages of a handoff cluster.
 
+pub mod config;
 pub mod key;
 
 pub mod status;

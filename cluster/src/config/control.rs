@@ -1,0 +1,50 @@
+//! `[control]`: where the daemons listen for each other.
+
+use std::net::SocketAddr;
+
+use serde::Deserialize;
+
+use super::{Config, Mode, Node, Problem, Role, value};
+
+/// The `[control]` section.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [control] section")]
+#[non_exhaustive]
+pub struct Control {
+    /// Forwarders listen on this port plus 1, dispatchers plus 2 and distributors plus 3.
+    #[serde(deserialize_with = "value::number::<_, _, 1, 65532>")]
+    pub port: u16,
+}
+
+impl Default for Control {
+    fn default() -> Self {
+        Self { port: 7400 }
+    }
+}
+
+impl Control {
+    fn port_of(&self, role: Role) -> u16 {
+        self.port.saturating_add(match role {
+            Role::Forwarder => 1,
+            Role::Dispatcher => 2,
+            Role::Distributor => 3,
+        })
+    }
+}
+
+impl Config {
+    /// Where the daemon with this `role` on this `node` listens.
+    pub fn control_address(&self, role: Role, node: &Node) -> SocketAddr {
+        SocketAddr::new(node.address, self.control.port_of(role))
+    }
+}
+
+pub(super) fn check(config: &Config) -> Result<(), Problem> {
+    // Only in `l43` do clients' connections arrive at a back-end's own address.
+    let port = config.service.port;
+    if config.service.mode == Mode::L43 && port == config.control.port_of(Role::Distributor) {
+        let problem = format!("port {port} is also the distributors' control port");
+        return Err(Problem::new("service.port", problem, "set another `port` in [control]"));
+    }
+    Ok(())
+}

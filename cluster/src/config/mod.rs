@@ -1,0 +1,109 @@
+//! The configuration file, which is the same on every node.
+//!
+//! Each section has a file of its own, with its keys, their defaults and their checks. Values that
+//! are wrong by themselves are refused while they are read, and contradictions afterwards; both
+//! come out as a [`ConfigError`] with the file and the line.
+
+mod control;
+mod dispatch;
+mod error;
+mod limits;
+mod nodes;
+mod serve;
+mod service;
+mod text;
+mod value;
+
+use std::path::Path;
+
+use serde::Deserialize;
+
+pub use control::*;
+pub use dispatch::*;
+pub use error::ConfigError;
+pub use limits::*;
+pub use nodes::*;
+pub use serve::*;
+pub use service::*;
+
+use error::{Problem, Source};
+
+/// A checked configuration. Its paths are absolute.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Config {
+    /// What clients connect to.
+    pub service: Service,
+    /// How a request finds its back-end.
+    pub dispatch: Dispatch,
+    /// How a back-end answers.
+    pub serve: Serve,
+    /// Where the daemons listen for each other.
+    pub control: Control,
+    /// Bounds on time and memory.
+    pub limits: Limits,
+    /// The hosts that run a forwarder. There may be none.
+    pub frontends: Vec<Frontend>,
+    /// The hosts that run a dispatcher. There may be none.
+    pub dispatchers: Vec<Node>,
+    /// The hosts that run a distributor: at least one, and at most [`MAX_BACKENDS`].
+    pub backends: Vec<Backend>,
+}
+
+/// The file as it is written.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    service: Option<Service>,
+    #[serde(default)]
+    dispatch: Dispatch,
+    serve: Option<serve::Section>,
+    #[serde(default)]
+    control: Control,
+    #[serde(default)]
+    limits: Limits,
+    #[serde(default)]
+    frontend: Vec<Frontend>,
+    #[serde(default)]
+    dispatcher: Vec<Node>,
+    #[serde(default)]
+    backend: Vec<Backend>,
+}
+
+impl Config {
+    /// Reads and checks a file, in UTF-8 or UTF-16. The files that it names are not opened.
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::parse(&text::read(path)?, path)
+    }
+
+    /// Checks `text` as the content of the file `path`, which relative paths start from.
+    pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let path = path.as_ref();
+        let text = text::normalise(text);
+        let source = Source { path, text: &text };
+        let file = toml::from_str(&text).map_err(|error| source.explain(&error))?;
+        let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
+        let folder = absolute.parent().unwrap_or(&absolute);
+        Self::check(file, folder).map_err(|problem| source.locate(problem))
+    }
+
+    fn check(file: File, folder: &Path) -> Result<Self, Problem> {
+        let missing = |name, keys| Problem::new("", format!("there is no [{name}] section"), keys);
+        let service = file.service.ok_or(missing("service", "add one with `vips` and `key_file`"));
+        let serve = file.serve.ok_or(missing("serve", "add one with `root` or `upstream`"));
+        let service = service?.resolve(folder)?;
+        let config = Self {
+            serve: serve?.resolve(folder, &service)?,
+            service,
+            dispatch: file.dispatch,
+            control: file.control,
+            limits: file.limits,
+            frontends: file.frontend,
+            dispatchers: file.dispatcher,
+            backends: file.backend,
+        };
+        nodes::check(&config)?;
+        control::check(&config)?;
+        Ok(config)
+    }
+}
