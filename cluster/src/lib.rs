@@ -3,4 +3,5 @@
 pub mod config;
 pub mod key;
 
+pub mod policy;
 pub mod status;

@@ -1,0 +1,84 @@
+//! What a policy chooses for, and among.
+
+use crate::hash::mix;
+
+/// What a request asks for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Target {
+    /// Identifies the target. The values need not be evenly spread.
+    pub hash: u64,
+    /// The pool that must serve it, which is also its class. An unknown pool counts as pool 0.
+    pub pool: u16,
+}
+
+impl Target {
+    /// A target of the default pool.
+    pub fn new(hash: u64) -> Self {
+        Self { hash, pool: 0 }
+    }
+
+    /// Evenly spread, and different for one hash in two pools.
+    pub(crate) fn key(self) -> u64 {
+        mix(self.hash).wrapping_add(mix(self.pool.into()))
+    }
+}
+
+/// The back-ends and their pools. A node is known by its position here.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    pub(crate) nodes: Vec<Node>,
+    /// None is empty. The first takes what no rule matches.
+    pub(crate) pools: Vec<Vec<usize>>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub name: String,
+    pub weight: u32,
+}
+
+impl Layout {
+    /// The most nodes in a layout.
+    pub const MAX_NODES: usize = u16::MAX as usize;
+
+    /// Nodes with these names and weights, all in pool 0. A weight of 0 counts as 1.
+    ///
+    /// Returns `None` for no nodes, or for more than [`Self::MAX_NODES`].
+    pub fn new(nodes: impl IntoIterator<Item = (String, u32)>) -> Option<Self> {
+        let node = |(name, weight): (String, u32)| Node { name, weight: weight.max(1) };
+        let nodes: Vec<Node> = nodes.into_iter().map(node).collect();
+        let pools = vec![(0..nodes.len()).collect()];
+        (1..=Self::MAX_NODES).contains(&nodes.len()).then_some(Self { nodes, pools })
+    }
+
+    /// `count` nodes of equal weight, named `b1`, `b2` and so on. Fails as [`Self::new`] does.
+    pub fn uniform(count: usize) -> Option<Self> {
+        Self::new((1..=count.min(Self::MAX_NODES + 1)).map(|number| (format!("b{number}"), 1)))
+    }
+
+    /// Replaces the pools, which may overlap. [`Target::pool`] is a position in this list.
+    ///
+    /// Returns `None` if there is no pool, or one is empty or lists a node that does not exist.
+    pub fn with_pools(mut self, mut pools: Vec<Vec<usize>>) -> Option<Self> {
+        for pool in &mut pools {
+            pool.sort_unstable();
+            pool.dedup();
+            pool.last().filter(|last| **last < self.nodes.len())?;
+        }
+        self.pools = pools;
+        (1..=usize::from(u16::MAX)).contains(&self.pools.len()).then_some(self)
+    }
+
+    /// Whether `node` is in the target's pool.
+    pub fn may_serve(&self, node: usize, target: Target) -> bool {
+        self.pools[self.pool_of(target)].binary_search(&node).is_ok()
+    }
+
+    pub(crate) fn pool_of(&self, target: Target) -> usize {
+        Some(usize::from(target.pool)).filter(|pool| *pool < self.pools.len()).unwrap_or(0)
+    }
+
+    pub(crate) fn weight_of(&self, nodes: &[usize]) -> u64 {
+        nodes.iter().map(|node| u64::from(self.nodes[*node].weight)).sum()
+    }
+}

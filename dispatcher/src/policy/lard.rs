@@ -1,0 +1,110 @@
+//! Locality-aware request distribution, without and with replication (Pai et al., 1998).
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::loads::level;
+use super::{Algorithm, Decision, Loads, Request, Table, Tuning, table};
+use crate::Target;
+
+#[derive(Clone, Copy)]
+struct Thresholds {
+    low: u64,
+    high: u64,
+}
+
+impl Thresholds {
+    fn new(tuning: &Tuning) -> Self {
+        Self { low: level(tuning.t_low), high: level(tuning.t_high) }
+    }
+
+    fn overloaded(self, loads: &Loads, node: usize, target: Target) -> bool {
+        let level = loads.level(node);
+        level > self.high && (level >= 2 * self.high || loads.level(loads.least(target)) < self.low)
+    }
+}
+
+pub(super) struct Lard {
+    thresholds: Thresholds,
+    nodes: Table<u16>,
+}
+
+impl Lard {
+    pub fn new(tuning: &Tuning) -> Self {
+        Self { thresholds: Thresholds::new(tuning), nodes: table(tuning.max_targets) }
+    }
+}
+
+impl Algorithm for Lard {
+    fn decide(&mut self, loads: &mut Loads, request: Request, _: Duration) -> Decision {
+        let target = request.target;
+        if let Some(node) = self.nodes.get(&target.key()).map(|node| usize::from(*node))
+            && loads.can_serve(node, target)
+            && !self.thresholds.overloaded(loads, node, target)
+        {
+            return node.into();
+        }
+        let node = loads.take_least(target);
+        self.nodes.put(target.key(), node as u16);
+        node.into()
+    }
+
+    fn targets(&self) -> usize {
+        self.nodes.len()
+    }
+}
+
+pub(super) struct Replicated {
+    thresholds: Thresholds,
+    shrink_after_ms: u64,
+    sets: Table<Set>,
+}
+
+#[derive(Default)]
+struct Set {
+    nodes: SmallVec<[u16; 8]>,
+    changed_ms: u64,
+}
+
+impl Replicated {
+    pub fn new(tuning: &Tuning) -> Self {
+        Self {
+            thresholds: Thresholds::new(tuning),
+            shrink_after_ms: tuning.shrink_after_ms,
+            sets: table(tuning.max_targets),
+        }
+    }
+}
+
+impl Algorithm for Replicated {
+    fn decide(&mut self, loads: &mut Loads, request: Request, now: Duration) -> Decision {
+        let (target, now_ms) = (request.target, now.as_millis() as u64);
+        let set = self.sets.get_or_insert_mut(target.key(), Set::default);
+        let node = match loads.least_of(&set.nodes, target) {
+            Some(node) if !self.thresholds.overloaded(loads, node, target) => node,
+            least => {
+                if least.is_none() {
+                    set.nodes.clear();
+                }
+                let node = loads.take_least(target);
+                if !set.nodes.contains(&(node as u16)) {
+                    set.nodes.push(node as u16);
+                    set.changed_ms = now_ms;
+                }
+                node
+            }
+        };
+        if set.nodes.len() > 1 && now_ms.saturating_sub(set.changed_ms) > self.shrink_after_ms {
+            let others = set.nodes.iter().map(|other| usize::from(*other)).filter(|n| *n != node);
+            let most = others.max_by_key(|other| (!loads.is_up(*other), loads.level(*other)));
+            set.nodes.retain(|other| Some(usize::from(*other)) != most);
+            set.changed_ms = now_ms;
+        }
+        node.into()
+    }
+
+    fn targets(&self) -> usize {
+        self.sets.len()
+    }
+}

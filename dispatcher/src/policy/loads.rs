@@ -1,0 +1,130 @@
+//! The nodes' loads as a policy knows them, in the unit that the policy chooses.
+
+use smallvec::SmallVec;
+
+use super::ranking::Ranking;
+use crate::{Layout, Target};
+
+/// Loads are scaled by weight, with this many bits after the point.
+const FRACTION: u32 = 8;
+
+/// A threshold, in the scale of [`Loads::level`].
+pub(super) fn level(load: impl Into<u64>) -> u64 {
+    load.into().saturating_mul(1 << FRACTION)
+}
+
+pub(super) struct Loads {
+    pub layout: Layout,
+    nodes: Vec<Node>,
+    pools: Vec<Pool>,
+}
+
+struct Node {
+    load: u64,
+    level: u64,
+    up: bool,
+    /// The average weight over this node's, with 32 bits after the point.
+    scale: u128,
+    /// Its pools, each with its seat there.
+    seats: SmallVec<[(u16, u16); 2]>,
+}
+
+struct Pool {
+    ranking: Ranking,
+    /// The load and the weight of the nodes that are up.
+    load: u128,
+    weight: u64,
+}
+
+impl Loads {
+    pub fn new(layout: &Layout) -> Self {
+        let total: u128 = layout.nodes.iter().map(|node| u128::from(node.weight)).sum();
+        let scale = |weight| (total << 32) / (layout.nodes.len() as u128 * u128::from(weight));
+        let idle = |scale| Node { load: 0, level: 0, up: true, scale, seats: SmallVec::new() };
+        let mut nodes: Vec<_> = layout.nodes.iter().map(|node| idle(scale(node.weight))).collect();
+        let mut pools = Vec::new();
+        for (pool, members) in layout.pools.iter().enumerate() {
+            for (seat, node) in members.iter().enumerate() {
+                nodes[*node].seats.push((pool as u16, seat as u16));
+            }
+            let ranking = Ranking::new(members.iter().map(|node| layout.nodes[*node].weight));
+            pools.push(Pool { ranking, load: 0, weight: layout.weight_of(members) });
+        }
+        Self { layout: layout.clone(), nodes, pools }
+    }
+
+    pub fn set(&mut self, node: usize, load: u64) {
+        self.update(node, load, self.nodes[node].up);
+    }
+
+    pub fn set_up(&mut self, node: usize, up: bool) {
+        self.update(node, self.nodes[node].load, up);
+    }
+
+    fn update(&mut self, index: usize, load: u64, up: bool) {
+        let level = self.level_at(index, load);
+        let (node, weight) = (&mut self.nodes[index], u64::from(self.layout.nodes[index].weight));
+        for &(pool, seat) in &node.seats {
+            let pool = &mut self.pools[usize::from(pool)];
+            pool.ranking.set(seat.into(), level, up);
+            if node.up {
+                pool.load -= u128::from(node.load);
+                pool.weight -= weight;
+            }
+            if up {
+                pool.load += u128::from(load);
+                pool.weight += weight;
+            }
+        }
+        (node.load, node.level, node.up) = (load, level, up);
+    }
+
+    pub fn load(&self, node: usize) -> u64 {
+        self.nodes[node].load
+    }
+
+    /// The node's load, scaled to a node of average weight.
+    pub fn level(&self, node: usize) -> u64 {
+        self.nodes[node].level
+    }
+
+    /// The level that the node would have with this load.
+    pub fn level_at(&self, node: usize, load: u64) -> u64 {
+        let level = (u128::from(load) * self.nodes[node].scale) >> (32 - FRACTION);
+        level.try_into().unwrap_or(u64::MAX)
+    }
+
+    pub fn is_up(&self, node: usize) -> bool {
+        self.nodes[node].up
+    }
+
+    /// Whether the node is up and in the target's pool.
+    pub fn can_serve(&self, node: usize, target: Target) -> bool {
+        let node = &self.nodes[node];
+        node.up && node.seats.iter().any(|seat| seat.0 == target.pool)
+    }
+
+    /// The least loaded node of the target's pool.
+    pub fn least(&self, target: Target) -> usize {
+        let pool = usize::from(target.pool);
+        self.layout.pools[pool][self.pools[pool].ranking.least()]
+    }
+
+    /// The same, for a node that is going to get the request: the next tie goes to another.
+    pub fn take_least(&mut self, target: Target) -> usize {
+        let pool = usize::from(target.pool);
+        self.layout.pools[pool][self.pools[pool].ranking.take()]
+    }
+
+    /// The least loaded of those `nodes` that can serve the target.
+    pub fn least_of(&self, nodes: &[u16], target: Target) -> Option<usize> {
+        let nodes = nodes.iter().map(|node| usize::from(*node));
+        nodes.filter(|node| self.can_serve(*node, target)).min_by_key(|node| self.level(*node))
+    }
+
+    /// The load and the weight of the target's pool, failed nodes left out.
+    pub fn totals(&self, target: Target) -> (u128, u64) {
+        let pool = &self.pools[usize::from(target.pool)];
+        (pool.load, pool.weight)
+    }
+}
