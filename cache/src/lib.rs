@@ -1,1 +1,21 @@
-//! Cache replacement policies.
+//! A cache bounded in bytes, with a choice of replacement policies.
+//!
+//! There is no I/O and no clock here, so the simulator and the daemons run the same code. No
+//! operation scans the cache: each costs O(1) or O(log n) per object that it touches, amortised.
+//!
+//! ```
+//! use handoff_cache::{Cache, Eviction};
+//!
+//! let mut cache = Cache::new(Eviction::Lru, 100);
+//! cache.insert("/a", "first", 60, |_| {}).unwrap();
+//! cache.insert("/b", "second", 60, |evicted| assert_eq!(evicted.key, "/a")).unwrap();
+//! assert_eq!(cache.get("/a"), None);
+//! assert_eq!(cache.get("/b"), Some(&mut "second"));
+//! ```
+
+mod cache;
+mod eviction;
+mod order;
+
+pub use cache::{Cache, Entry, Options, Refused};
+pub use eviction::{Eviction, UnknownEviction};
