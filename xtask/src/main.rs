@@ -1,3 +1,85 @@
-//! Developer commands.
+//! Developer commands: `cargo xtask --help`.
 
-fn main() {}
+mod ebpf;
+mod host;
+
+use std::os::unix::process::CommandExt;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+
+use host::{cargo, cargo_as_root, run};
+
+/// Developer commands. Those that need root use sudo for running, never for building.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Build handoff and run `handoff demo`
+    Demo(Run),
+    /// Build handoff and run `handoff bench`, installing what it compares with
+    Bench(Run),
+    /// Install what the tests need and run them all
+    Test {
+        /// Arguments for `cargo test`, such as a filter
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Check formatting, clippy's lints, and that the eBPF objects match their sources
+    Lint,
+    /// Rebuild the committed eBPF objects
+    BuildEbpf {
+        /// Only check that the objects match their sources, which needs no eBPF toolchain
+        #[arg(long)]
+        check: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Run {
+    /// Use an unoptimised build, which is made sooner and runs slower
+    #[arg(long)]
+    debug: bool,
+    /// Arguments for the command
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    arguments: Vec<String>,
+}
+
+impl Run {
+    /// Replaces this process, so that signals reach `handoff` itself.
+    fn exec(self, subcommand: &str) -> Result<()> {
+        let mut command = cargo_as_root("run")?;
+        command.args(["--package", "handoff"]).args((!self.debug).then_some("--release"));
+        Err(command.args(["--", subcommand]).args(self.arguments).exec())
+            .context("cannot run cargo")
+    }
+}
+
+fn lint() -> Result<()> {
+    ebpf::check()?;
+    let clippy = ["--locked", "--", "-D", "warnings"];
+    run(cargo("fmt").args(["--all", "--check"]))?;
+    run(cargo("fmt").args(["--manifest-path", ebpf::MANIFEST, "--check"]))?;
+    run(cargo("clippy").args(["--workspace", "--all-targets"]).args(clippy))?;
+    run(cargo("clippy").args(["--manifest-path", ebpf::MANIFEST]).args(clippy))
+}
+
+fn main() -> ExitCode {
+    let result = match Task::parse() {
+        Task::Demo(demo) => demo.exec("demo"),
+        Task::Bench(bench) => host::install_tools().and_then(|()| bench.exec("bench")),
+        Task::Test { arguments } => host::install_tools().and_then(|()| {
+            run(cargo_as_root("test")?.args(["--workspace", "--no-fail-fast"]).args(arguments))
+        }),
+        Task::Lint => lint(),
+        Task::BuildEbpf { check: true } => ebpf::check(),
+        Task::BuildEbpf { check: false } => ebpf::build(),
+    };
+    result.map_or_else(
+        |error| {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

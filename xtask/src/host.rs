@@ -1,0 +1,105 @@
+//! Running programs on the developer's machine, and installing the missing ones.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+
+/// The programs that tests and benchmarks run, each with its Debian package.
+const TOOLS: &[(&str, &str)] = &[
+    ("curl", "curl"),
+    ("ethtool", "ethtool"),
+    ("haproxy", "haproxy"),
+    ("ip", "iproute2"),
+    ("nft", "nftables"),
+    ("nginx", "nginx"),
+    ("setpriv", "util-linux"),
+    ("wrk", "wrk"),
+];
+
+/// The top of the checkout.
+pub fn workspace() -> PathBuf {
+    // Cargo's value at run time stays right when a checkout is moved along with its `target`.
+    let xtask = env::var_os("CARGO_MANIFEST_DIR").unwrap_or(env!("CARGO_MANIFEST_DIR").into());
+    let xtask = Path::new(&xtask);
+    xtask.parent().unwrap_or(xtask).into()
+}
+
+/// `PATH`, with the system's folders, which ordinary users' paths often lack.
+fn path() -> String {
+    format!("{}:/usr/local/sbin:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default())
+}
+
+pub fn installed(program: &str) -> bool {
+    env::split_paths(&path()).any(|folder| folder.join(program).is_file())
+}
+
+/// Runs `command` to its end, which must be a success.
+pub fn run(command: &mut Command) -> Result<()> {
+    let words = [command.get_program()].into_iter().chain(command.get_args());
+    let line = words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ");
+    let status = command.status().with_context(|| format!("cannot run `{line}`"))?;
+    ensure!(status.success(), "`{line}` failed ({status})");
+    Ok(())
+}
+
+pub fn cargo(subcommand: &str) -> Command {
+    let mut command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    // What `cargo run` told this program about its own package would make build scripts that
+    // watch those variables run again.
+    for (name, _) in env::vars_os() {
+        let own = ["CARGO_PKG_", "CARGO_MANIFEST_"];
+        if own.iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
+            command.env_remove(name);
+        }
+    }
+    command.current_dir(workspace()).arg(subcommand);
+    command
+}
+
+/// Cargo, building as this user and running what it built as root, so `target` stays the user's.
+pub fn cargo_as_root(subcommand: &str) -> Result<Command> {
+    let mut command = cargo(subcommand);
+    command.arg("--config").arg(format!("target.'cfg(all())'.runner = {:?}", as_root()?));
+    Ok(command)
+}
+
+/// The words that run a program as root, with this user's path and log settings.
+fn as_root() -> Result<Vec<String>> {
+    let root = fs::metadata("/proc/self").context("handoff needs Linux, with /proc")?.uid() == 0;
+    ensure!(
+        root || installed("sudo"),
+        "this needs root, and sudo is not installed; run it as root"
+    );
+    let mut words = if root { vec![] } else { vec!["sudo".into()] };
+    words.extend(["env".into(), format!("PATH={}", path())]);
+    for name in ["RUST_BACKTRACE", "RUST_LOG", "RUST_TEST_THREADS", "NO_COLOR"] {
+        words.extend(env::var(name).map(|value| format!("{name}={value}")));
+    }
+    Ok(words)
+}
+
+/// Installs those of [`TOOLS`] that are missing.
+pub fn install_tools() -> Result<()> {
+    let missing = TOOLS.iter().filter(|(program, _)| !installed(program));
+    let packages: Vec<&str> = missing.map(|(_, package)| *package).collect();
+    if packages.is_empty() {
+        return Ok(());
+    }
+    let list = packages.join(" ");
+    ensure!(installed("apt-get"), "install these with your package manager first: {list}");
+    eprintln!("xtask: installing {list}");
+    let root = as_root()?;
+    let apt = |action: &str| {
+        let mut command = Command::new(&root[0]);
+        command.args(&root[1..]).args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", action]);
+        command
+    };
+    // One broken source fails the update; whether that matters shows when installing.
+    if let Err(error) = run(&mut apt("update")) {
+        eprintln!("xtask: {error:#}");
+    }
+    run(apt("install").args(["--yes", "--no-install-recommends"]).args(packages))
+}
