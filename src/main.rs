@@ -1,3 +1,48 @@
-//! The command line.
+//! The command line. Exit status: 0 done, 1 failed, 2 wrong call.
 
-fn main() {}
+mod config;
+mod output;
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::LevelFilter;
+
+/// A layer-7 load balancer with no proxy in the reply path
+#[derive(Parser)]
+#[command(version, after_help = "Logs go to standard error; RUST_LOG=debug shows more.")]
+enum Command {
+    /// Write a new cluster key
+    Keygen(config::Keygen),
+    /// Check a configuration file
+    Check(config::Check),
+}
+
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Keygen(keygen) => keygen.run(),
+            Self::Check(check) => check.run(),
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let command = Command::parse();
+    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
+    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    tracing_subscriber::fmt()
+        .with_env_filter(filter.from_env_lossy())
+        .with_writer(io::stderr)
+        .with_ansi(colour)
+        .init();
+    match command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("handoff: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! `keygen` and `check`, and the flag that names the configuration.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use handoff_cluster::config::{Config, Delivery};
+use handoff_cluster::key::{Key, KeyError};
+
+use crate::output::print;
+
+#[derive(clap::Args)]
+pub struct ConfigFile {
+    /// The cluster's configuration
+    #[arg(short = 'c', long = "config", value_name = "FILE")]
+    pub path: PathBuf,
+}
+
+impl ConfigFile {
+    pub fn load(&self) -> Result<Config> {
+        Ok(Config::load(&self.path)?)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Keygen {
+    /// Where to write the key, with mode 0600; an existing file is never replaced
+    file: PathBuf,
+}
+
+impl Keygen {
+    pub fn run(self) -> Result<()> {
+        Key::generate()?.save(&self.file)?;
+        print(format_args!("wrote {}; copy it to every node", self.file.display()))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Check {
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+impl Check {
+    pub fn run(self) -> Result<()> {
+        let config = self.config.load()?;
+        // The file is often checked away from the nodes, or by a user who may not read the key.
+        match Key::load(&config.service.key_file) {
+            Ok(_) => {}
+            Err(error @ KeyError::Read(..)) => eprintln!("warning: {error}"),
+            Err(error) => return Err(error.into()),
+        }
+        if let Delivery::Root(root) = &config.serve.delivery
+            && !root.is_dir()
+        {
+            eprintln!("warning: the root {} is not a folder on this host", root.display());
+        }
+        let count = |n: usize, what: &str| format!("{n} {what}{}", if n == 1 { "" } else { "s" });
+        print(format_args!(
+            "{} is valid: {}, {}, {}",
+            self.config.path.display(),
+            count(config.frontends.len(), "front-end"),
+            count(config.dispatchers.len(), "dispatcher"),
+            count(config.backends.len(), "back-end"),
+        ))
+    }
+}
