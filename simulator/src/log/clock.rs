@@ -1,0 +1,169 @@
+//! Reads the times in a log. They only put requests in order, so no calendar is checked.
+
+const DAY: f64 = 86_400.0;
+const MONTHS: [&str; 12] =
+    ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
+
+/// One file's clock.
+#[derive(Default)]
+pub(super) struct Clock {
+    /// Neighbouring lines mostly share their time.
+    last_text: String,
+    last: Option<f64>,
+    /// Seconds in a unit of a plain number, fixed by the first so that the order is kept.
+    unit: Option<f64>,
+    /// For times that lack a month or a date: the last one, and what has wrapped round since.
+    last_partial: f64,
+    wrapped: f64,
+}
+
+impl Clock {
+    /// Seconds since 1970 where the text tells, and never negative.
+    pub fn read(&mut self, date: &str, time: &str) -> Option<f64> {
+        let same = self.last_text.strip_prefix(date).and_then(|rest| rest.strip_prefix(' '));
+        if same != Some(time) {
+            let mut text = std::mem::take(&mut self.last_text);
+            text.clear();
+            text.extend([date, " ", time]);
+            let parsed = self.parse(text.trim()).filter(|time| time.is_finite() && *time >= 0.0);
+            (self.last, self.last_text) = (parsed.map(f64::abs), text);
+        }
+        self.last
+    }
+
+    fn parse(&mut self, text: &str) -> Option<f64> {
+        if let Ok(number) = text.parse::<f64>() {
+            // Since 1973, seconds and their thousandths, millionths and billionths do not overlap.
+            let units = [(1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3)];
+            let unit = units.iter().find(|unit| number >= unit.0).map_or(1.0, |unit| unit.1);
+            return Some(number * *self.unit.get_or_insert(unit));
+        }
+        let parts = Parts::of(text)?;
+        let clock = |hour: f64, minute: f64, second: f64| {
+            let hour = parts.afternoon.map_or(hour, |pm| hour % 12.0 + if pm { 12.0 } else { 0.0 });
+            hour * 3600.0 + minute * 60.0 + second - parts.zone
+        };
+        let [a, b, c, d, e, f] = parts.numbers;
+        match (parts.month, parts.count) {
+            (Some(month), 2..=5) if b > 999.0 => Some(midnight(b, month, a) + clock(c, d, e)),
+            (None, 3..=6) if a > 999.0 => Some(midnight(a, b, c) + clock(d, e, f)),
+            (None, 4) if parts.colons == 3 => Some(self.unwrap(a * DAY + clock(b, c, d), 31.0)),
+            (None, 3) if parts.colons == 2 => Some(self.unwrap(clock(a, b, c), 1.0)),
+            // 01/02/2024 may be in January or February.
+            _ => None,
+        }
+    }
+
+    /// Goes on counting when a time that repeats every so many `days` starts again.
+    fn unwrap(&mut self, time: f64, days: f64) -> f64 {
+        let step = time - std::mem::replace(&mut self.last_partial, time);
+        if step < -days * DAY * 0.75 {
+            self.wrapped += days * DAY;
+        } else if step > days * DAY * 0.75 && self.wrapped > 0.0 {
+            self.wrapped -= days * DAY;
+        }
+        self.wrapped + time
+    }
+}
+
+#[derive(Default)]
+struct Parts {
+    numbers: [f64; 6],
+    count: usize,
+    colons: usize,
+    month: Option<f64>,
+    afternoon: Option<bool>,
+    /// Seconds east of UTC.
+    zone: f64,
+}
+
+impl Parts {
+    fn of(mut text: &str) -> Option<Self> {
+        let mut parts = Self::default();
+        while let Some(first) = text.chars().next() {
+            let run = |fits: &dyn Fn(u8) -> bool| text.bytes().take_while(|b| fits(*b)).count();
+            let mut length = first.len_utf8();
+            match first {
+                '0'..='9' => {
+                    // Only seconds have a fraction; elsewhere a dot parts a date.
+                    length = run(&|byte| byte.is_ascii_digit() || byte == b'.' && parts.colons > 1);
+                    *parts.numbers.get_mut(parts.count)? = text[..length].parse().ok()?;
+                    parts.count += 1;
+                }
+                'a'..='z' | 'A'..='Z' => {
+                    length = run(&|byte| byte.is_ascii_alphabetic());
+                    let is = |word: &&str| text[..length.min(3)].eq_ignore_ascii_case(word);
+                    parts.month =
+                        parts.month.or(MONTHS.iter().position(is).map(|m| m as f64 + 1.0));
+                    parts.afternoon = ["am", "pm"].iter().position(is).map(|half| half == 1);
+                }
+                '+' | '-' if parts.colons > 0 => {
+                    let digits = text[1..].bytes().take_while(|byte| *byte != b' ');
+                    let mut digits = digits.filter(u8::is_ascii_digit).map(|d| f64::from(d - b'0'));
+                    let weights = [36_000.0, 3600.0, 600.0, 60.0];
+                    let seconds: f64 = weights.iter().zip(&mut digits).map(|(w, d)| w * d).sum();
+                    parts.zone = if first == '-' { -seconds } else { seconds };
+                    break;
+                }
+                // A comma after the seconds starts a fraction too small to matter.
+                ',' if parts.colons > 1 => length += run(&|b| b == b',' || b.is_ascii_digit()) - 1,
+                ':' => parts.colons += 1,
+                _ => {}
+            }
+            text = &text[length..];
+        }
+        Some(parts)
+    }
+}
+
+/// Seconds from 1970 to the start of a day in the Gregorian calendar.
+fn midnight(year: f64, month: f64, day: f64) -> f64 {
+    // Counted from March, a year has its leap day last and its months follow a line.
+    let (year, month) = if month < 3.0 { (year - 1.0, month + 9.0) } else { (year, month - 3.0) };
+    let leap_days = (year / 4.0).floor() - (year / 100.0).floor() + (year / 400.0).floor();
+    (year * 365.0 + leap_days + ((153.0 * month + 2.0) / 5.0).floor() + day - 719_469.0) * DAY
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_moment_reads_alike_in_every_spelling() {
+        for text in [
+            "29/Feb/2024:15:04:05 +0000",
+            "29/Feb/2024:10:04:05 -0500",
+            "29/Feb/2024:15:04:05.000",
+            "2024-02-29T20:34:05+05:30",
+            "2024-03-01T00:04:05+09",
+            "2024-02-29T15:04:05.000000Z",
+            "2024-02-29 15:04:05,000",
+            "2024/02/29 3:04:05 PM",
+            "Thu, 29 Feb 2024 15:04:05 GMT",
+            "February 29, 2024 15:04:05",
+            "1709219045",
+            "1709219045.000",
+            "1709219045000",
+            "1709219045000000000",
+        ] {
+            let time = Clock::default().read("", text).map(f64::round);
+            assert_eq!(time, Some(1_709_219_045.0), "{text}");
+        }
+        assert_eq!(Clock::default().read("2024-02-29", "15:04:05"), Some(1_709_219_045.0));
+    }
+
+    #[test]
+    fn doubtful_times_are_not_guessed() {
+        for text in ["01/02/2024 10:00:00", "01.02.2024 10:00", "-", "", "NaN", "-5", "inf"] {
+            assert_eq!(Clock::default().read("", text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn days_without_a_month_go_on_into_the_next() {
+        let mut clock = Clock::default();
+        let times = ["31:23:59:58", "01:00:00:01", "31:23:59:59", "01:00:00:02"];
+        let times = times.map(|text| clock.read("", text).unwrap() - 32.0 * DAY);
+        assert_eq!(times, [-2.0, 1.0, -1.0, 2.0]);
+    }
+}

@@ -1,0 +1,152 @@
+//! A workload: the distinct objects, in memory, and the requests in order of time, on disk.
+
+mod spool;
+
+use std::hash::BuildHasher;
+use std::io;
+
+use hashbrown::{DefaultHashBuilder, HashTable};
+
+use spool::{Record, Sorted, Spool};
+
+/// The size of every object in a log that gives none.
+pub(crate) const ASSUMED_SIZE: u64 = 8 << 10;
+/// The size in a record whose line gave none.
+const UNKNOWN: u64 = u64::MAX;
+
+/// One thing that is asked for.
+#[derive(Clone, Debug)]
+pub struct Object {
+    name: Box<str>,
+    host_len: usize,
+    size: u64,
+    requests: u64,
+}
+
+impl Object {
+    /// The host, where the log has one, followed by the path.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The host, or nothing.
+    pub fn host(&self) -> &str {
+        &self.name[..self.host_len]
+    }
+
+    /// The path and query as logged, or the identifier in a log without URLs.
+    pub fn path(&self) -> &str {
+        &self.name[self.host_len..]
+    }
+
+    /// The largest size logged for it.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// How often it is asked for.
+    pub fn requests(&self) -> u64 {
+        self.requests
+    }
+}
+
+/// One request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Request {
+    /// A position in [`Trace::objects`].
+    pub object: u32,
+    /// The size logged for this request, or else the object's.
+    pub size: u64,
+}
+
+/// Requests that can be gone through many times, also by several threads at once.
+#[derive(Debug)]
+pub struct Trace {
+    objects: Vec<Object>,
+    records: Sorted,
+}
+
+impl Trace {
+    /// The distinct objects.
+    pub fn objects(&self) -> &[Object] {
+        &self.objects
+    }
+
+    /// The number of requests.
+    pub fn request_count(&self) -> u64 {
+        self.records.len()
+    }
+
+    /// The sum of the objects' sizes.
+    pub fn site_bytes(&self) -> u64 {
+        self.objects.iter().fold(0, |sum, object| sum.saturating_add(object.size))
+    }
+
+    /// The requests, in order. An error is a failure to read the temporary file.
+    pub fn requests(&self) -> Requests<'_> {
+        Requests { objects: &self.objects, reader: self.records.reader() }
+    }
+}
+
+/// See [`Trace::requests`].
+pub struct Requests<'a> {
+    objects: &'a [Object],
+    reader: spool::Reader<'a>,
+}
+
+impl Iterator for Requests<'_> {
+    type Item = io::Result<Request>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let request = |Record { object, size, .. }| {
+            let size = if size == UNKNOWN { self.objects[object as usize].size } else { size };
+            Request { object, size }
+        };
+        self.reader.next().transpose().map(|record| record.map(request))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Builder {
+    objects: Vec<Object>,
+    index: HashTable<u32>,
+    hasher: DefaultHashBuilder,
+    spool: Spool,
+    any_size: bool,
+}
+
+impl Builder {
+    /// The number of the object called `name`, whose first `host_len` bytes are its host.
+    pub fn object(&mut self, name: &str, host_len: usize) -> io::Result<u32> {
+        let Self { objects, index, hasher, .. } = self;
+        let hash = hasher.hash_one(name);
+        if let Some(&known) = index.find(hash, |&at| &*objects[at as usize].name == name) {
+            return Ok(known);
+        }
+        let number = u32::try_from(objects.len())
+            .map_err(|_| io::Error::other("there are more than 4,294,967,296 distinct URLs"))?;
+        objects.push(Object { name: name.into(), host_len, size: 0, requests: 0 });
+        index.insert_unique(hash, number, |&at| hasher.hash_one(&*objects[at as usize].name));
+        Ok(number)
+    }
+
+    pub fn request(&mut self, time: f64, object: u32, size: Option<u64>) -> io::Result<()> {
+        let known = &mut self.objects[object as usize];
+        known.requests += 1;
+        known.size = known.size.max(size.unwrap_or(0));
+        self.any_size |= size.is_some();
+        self.spool.push(Record { time, object, size: size.unwrap_or(UNKNOWN) })
+    }
+
+    pub fn has_sizes(&self) -> bool {
+        self.any_size
+    }
+
+    pub fn finish(mut self) -> io::Result<Trace> {
+        if !self.any_size {
+            self.objects.iter_mut().for_each(|object| object.size = ASSUMED_SIZE);
+        }
+        Ok(Trace { objects: self.objects, records: self.spool.finish()? })
+    }
+}
