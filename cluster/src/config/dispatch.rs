@@ -1,41 +1,72 @@
 //! `[dispatch]`: how a request finds its back-end.
 
-use std::fmt;
+use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::{Problem, value};
+pub use crate::policy::Kind as Policy;
+use crate::policy::Style;
+
 /// The `[dispatch]` section.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [dispatch] section")]
 #[non_exhaustive]
 pub struct Dispatch {
-    /// How the dispatcher chooses.
+    /// How a back-end is chosen.
     pub policy: Policy,
     /// What happens when a later request on a connection belongs elsewhere.
     pub keep_alive: KeepAlive,
+    /// Whether the host is part of the target. Unless the file says, it is not with `root`.
+    pub target_host: Option<bool>,
+    /// Whether the query string is part of the target. Unless the file says, it is not with `root`.
+    pub target_query: Option<bool>,
+    /// Whether requests wait while LARD's limit of requests is in progress.
+    pub admission_limit: bool,
+    /// The least time that a query waits for its answer.
+    #[serde(deserialize_with = "value::duration")]
+    pub min_wait: Duration,
+    /// The most, which slow answers stretch the wait to.
+    #[serde(deserialize_with = "some_duration")]
+    max_wait: Option<Duration>,
 }
 
-/// How the dispatcher chooses a back-end.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Policy {
-    /// Weighted round robin, whatever the target.
-    Wrr,
-    /// Locality-aware request distribution: one back-end per target.
-    Lard,
-    /// LARD with replication: a busy target gets several back-ends.
-    #[default]
-    LardR,
+fn some_duration<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
+    value::duration(from).map(Some)
 }
 
-impl fmt::Display for Policy {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(match self {
-            Self::Wrr => "wrr",
-            Self::Lard => "lard",
-            Self::LardR => "lard-r",
-        })
+impl Default for Dispatch {
+    fn default() -> Self {
+        Self {
+            policy: Policy::default(),
+            keep_alive: KeepAlive::default(),
+            target_host: None,
+            target_query: None,
+            admission_limit: false,
+            min_wait: Duration::from_millis(20),
+            max_wait: None,
+        }
     }
+}
+
+impl Dispatch {
+    /// The longest that a query waits for its answer: never less than `min_wait`.
+    pub fn max_wait(&self) -> Duration {
+        self.max_wait.unwrap_or(Duration::from_millis(100)).max(self.min_wait)
+    }
+}
+
+pub(super) fn check(dispatch: &Dispatch) -> Result<(), Problem> {
+    if dispatch.max_wait.is_some_and(|max_wait| max_wait < dispatch.min_wait) {
+        let problem = format!("`max_wait` is below `min_wait`, {:?}", dispatch.min_wait);
+        return Err(Problem::new("dispatch.max_wait", problem, "lower `min_wait` too"));
+    }
+    if dispatch.admission_limit && dispatch.policy.style() != Style::Central {
+        let problem = format!("`{}` asks no dispatcher, so nothing can admit", dispatch.policy);
+        let mend = "remove `admission_limit`, or use a policy such as `lard-r`";
+        return Err(Problem::new("dispatch.admission_limit", problem, mend));
+    }
+    Ok(())
 }
 
 /// What happens when a later request on a connection belongs to another back-end.

@@ -109,7 +109,7 @@ fn reword(message: &str, line: &str) -> (String, Option<String>) {
     }
     let header = line.starts_with('[').then(|| line.trim_start_matches('['));
     let section = header.and_then(|header| header.split(']').next());
-    let list = matches!(section, Some("frontend" | "dispatcher" | "backend"));
+    let list = matches!(section, Some("frontend" | "dispatcher" | "backend" | "pool" | "rule"));
     let mend = match section {
         _ if line.contains(['“', '”', '‘', '’']) => Some("use straight quotes".into()),
         _ if line.contains('\u{a0}') => Some("replace the no-break space with a space".into()),
@@ -126,7 +126,7 @@ fn reword(message: &str, line: &str) -> (String, Option<String>) {
     (if shown.is_empty() { message.into() } else { format!("`{shown}`: {message}") }, mend)
 }
 
-fn suggest(name: &str, known: &[&str]) -> String {
+pub(super) fn suggest(name: &str, known: &[&str]) -> String {
     let name = name.to_lowercase();
     let likeness = known.iter().map(|known| (strsim::jaro_winkler(&name, known), known));
     let all = known.iter().map(|known| format!("`{known}`")).collect::<Vec<_>>().join(", ");

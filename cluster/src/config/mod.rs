@@ -9,9 +9,11 @@ mod dispatch;
 mod error;
 mod limits;
 mod nodes;
+mod pools;
 mod serve;
 mod service;
 mod text;
+mod tuning;
 mod value;
 
 use std::path::Path;
@@ -23,8 +25,10 @@ pub use dispatch::*;
 pub use error::ConfigError;
 pub use limits::*;
 pub use nodes::*;
+pub use pools::*;
 pub use serve::*;
 pub use service::*;
+pub use tuning::*;
 
 use error::{Problem, Source};
 
@@ -36,6 +40,12 @@ pub struct Config {
     pub service: Service,
     /// How a request finds its back-end.
     pub dispatch: Dispatch,
+    /// The parameters of the policy.
+    pub tuning: Tuning,
+    /// Named groups of back-ends.
+    pub pools: Vec<Pool>,
+    /// Which requests go to which pool. The first that matches counts.
+    pub rules: Vec<Rule>,
     /// How a back-end answers.
     pub serve: Serve,
     /// Where the daemons listen for each other.
@@ -57,6 +67,12 @@ struct File {
     service: Option<Service>,
     #[serde(default)]
     dispatch: Dispatch,
+    #[serde(default)]
+    tuning: Tuning,
+    #[serde(default)]
+    pool: Vec<Pool>,
+    #[serde(default)]
+    rule: Vec<Rule>,
     serve: Option<serve::Section>,
     #[serde(default)]
     control: Control,
@@ -96,6 +112,9 @@ impl Config {
             serve: serve?.resolve(folder, &service)?,
             service,
             dispatch: file.dispatch,
+            tuning: file.tuning,
+            pools: file.pool,
+            rules: file.rule,
             control: file.control,
             limits: file.limits,
             frontends: file.frontend,
@@ -104,6 +123,9 @@ impl Config {
         };
         nodes::check(&config)?;
         control::check(&config)?;
+        dispatch::check(&config.dispatch)?;
+        tuning::check(&config.tuning)?;
+        pools::check(&config)?;
         Ok(config)
     }
 }

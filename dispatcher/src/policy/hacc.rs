@@ -41,7 +41,7 @@ impl Meter {
 impl Hacc {
     pub fn new(tuning: &Tuning, layout: &Layout) -> Self {
         Self {
-            period: Duration::from_millis(tuning.report_period_ms.max(1)),
+            period: tuning.report_period.max(Duration::from_nanos(1)),
             margin: level(tuning.t_high.saturating_sub(tuning.t_low)),
             offload_percent: tuning.offload_percent.into(),
             round: 0,

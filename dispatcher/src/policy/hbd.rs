@@ -33,7 +33,7 @@ impl Hbd {
             reopen_below: level(tuning.t_low),
             close_at: level(tuning.t_high),
             copy_after: tuning.copy_after,
-            halve_after_ms: tuning.shrink_after_ms.max(1),
+            halve_after_ms: tuning.shrink_after.as_millis().max(1) as u64,
             closed: vec![false; layout.nodes.len()],
             heard_closed: vec![false; layout.nodes.len()],
             history: table(tuning.max_targets),

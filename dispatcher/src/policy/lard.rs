@@ -71,7 +71,7 @@ impl Replicated {
     pub fn new(tuning: &Tuning) -> Self {
         Self {
             thresholds: Thresholds::new(tuning),
-            shrink_after_ms: tuning.shrink_after_ms,
+            shrink_after_ms: tuning.shrink_after.as_millis() as u64,
             sets: table(tuning.max_targets),
         }
     }

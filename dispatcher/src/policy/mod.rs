@@ -37,7 +37,8 @@ mod tests;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-pub use handoff_cluster::policy::{Kind, Style, Tuning, UnknownPolicy};
+pub use handoff_cluster::config::Tuning;
+pub use handoff_cluster::policy::{Kind, Style, UnknownPolicy};
 
 use crate::{Layout, Target};
 use loads::Loads;
