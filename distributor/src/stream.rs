@@ -1,0 +1,303 @@
+//! A socket that meets epoll and the timer wheel only when it has to wait.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::fs::File;
+use std::future::poll_fn;
+use std::io::{self, ErrorKind, Read};
+use std::net::{Shutdown, TcpStream};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use nix::libc::{MSG_MORE, MSG_NOSIGNAL};
+use nix::sys::sendfile::sendfile64;
+use socket2::SockRef;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::time::{Instant, timeout_at};
+
+/// The most that one read takes.
+pub const MAX_READ: usize = 64 * 1024;
+/// After moving this many bytes without waiting, a stream lets the worker's other tasks run.
+const TURN: usize = 1024 * 1024;
+/// What a system call counts for in a turn, so that many small ones end it too.
+const CALL_COST: usize = 16 * 1024;
+
+thread_local! {
+    /// Reads land here first, so that a connection holds only the bytes that it was sent.
+    static SCRATCH: RefCell<Box<[u8]>> = RefCell::new(vec![0; MAX_READ].into());
+}
+
+/// A limit on waiting, which starts to run when an operation first has to wait.
+#[derive(Clone, Copy, Debug)]
+pub struct Deadline {
+    after: Duration,
+    at: Option<Instant>,
+}
+
+impl Deadline {
+    /// Expires this long after the first wait. `Duration::MAX` never does.
+    pub fn after(after: Duration) -> Self {
+        Self { after, at: None }
+    }
+
+    /// Needs no timer.
+    pub fn never() -> Self {
+        Self::after(Duration::MAX)
+    }
+
+    fn start(&mut self) -> Option<Instant> {
+        self.at = self.at.or_else(|| Instant::now().checked_add(self.after));
+        self.at
+    }
+}
+
+/// What follows a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Then {
+    /// Nothing yet: the bytes leave now.
+    Flush,
+    /// Another write, at once, which may share a segment with this one.
+    More,
+    /// The FIN, which travels on the last segment.
+    Finish,
+}
+
+#[derive(Clone, Copy)]
+enum Side {
+    Read,
+    Write,
+}
+
+/// A non-blocking TCP socket. One read and one write may be under way at the same time.
+pub struct Stream {
+    /// Declared before `socket`, so that it is dropped while the descriptor is still open.
+    registration: OnceCell<AsyncFd<RawFd>>,
+    socket: TcpStream,
+    /// Per side: the system call would fail until epoll says otherwise.
+    blocked: [Cell<bool>; 2],
+    spent: Cell<usize>,
+    flushes: Cell<u8>,
+    /// The kernel reports a reset once. If a write got it, a read would see a clean end.
+    was_reset: Cell<bool>,
+}
+
+impl Stream {
+    /// Wraps a socket, which must be non-blocking. Makes no system call.
+    pub fn new(socket: TcpStream) -> Self {
+        Self {
+            registration: OnceCell::new(),
+            socket,
+            blocked: Default::default(),
+            spent: Cell::new(0),
+            flushes: Cell::new(0),
+            was_reset: Cell::new(false),
+        }
+    }
+
+    /// Gives the socket back, no longer registered with epoll.
+    pub fn into_std(self) -> TcpStream {
+        drop(self.registration);
+        self.socket
+    }
+
+    /// The socket, for its options and addresses.
+    pub fn socket(&self) -> &TcpStream {
+        &self.socket
+    }
+
+    /// Appends up to `most` bytes to `buffer`, and returns how many: 0 at the end of the stream.
+    /// An empty buffer gives its memory back before the wait. Cancelling loses nothing.
+    pub async fn read(
+        &self,
+        buffer: &mut BytesMut,
+        most: usize,
+        deadline: &mut Deadline,
+    ) -> io::Result<usize> {
+        if buffer.is_empty() {
+            *buffer = BytesMut::new();
+        }
+        let most = most.min(MAX_READ);
+        let read = || {
+            SCRATCH.with_borrow_mut(|scratch| {
+                let count = (&self.socket).read(&mut scratch[..most])?;
+                buffer.extend_from_slice(&scratch[..count]);
+                Ok(count)
+            })
+        };
+        let count = self.io(Side::Read, deadline, read).await?;
+        if count == 0 && self.was_reset.get() {
+            return Err(ErrorKind::ConnectionReset.into());
+        }
+        // A short read emptied the queue, and epoll will report whatever comes next.
+        if (1..most).contains(&count) && self.registration.get().is_some() {
+            self.blocked[Side::Read as usize].set(true);
+        }
+        Ok(count)
+    }
+
+    /// Writes some of `bytes`, and returns how many. With [`Then::Finish`], the call that takes
+    /// the last byte also ends the stream.
+    pub async fn write(&self, bytes: &[u8], then: Then, stall: Duration) -> io::Result<usize> {
+        let flags = if then == Then::Flush {
+            self.before_flush();
+            MSG_NOSIGNAL
+        } else {
+            MSG_NOSIGNAL | MSG_MORE
+        };
+        let send = || SockRef::from(&self.socket).send_with_flags(bytes, flags);
+        let count = self.io(Side::Write, &mut Deadline::after(stall), send).await?;
+        if then == Then::Finish && count == bytes.len() {
+            self.finish();
+        }
+        Ok(count)
+    }
+
+    /// Writes all of `bytes`, unless the other end takes none for `stall`.
+    pub async fn write_all(&self, mut bytes: &[u8], then: Then, stall: Duration) -> io::Result<()> {
+        while !bytes.is_empty() {
+            bytes = &bytes[self.write(bytes, then, stall).await?..];
+        }
+        Ok(())
+    }
+
+    /// Sends up to `most` bytes of `file`, and returns how many: 0 at the end of the file.
+    pub async fn send_file(
+        &self,
+        file: &File,
+        offset: u64,
+        most: u64,
+        stall: Duration,
+    ) -> io::Result<usize> {
+        let mut offset = i64::try_from(offset).map_err(|_| ErrorKind::InvalidInput)?;
+        let most = most.min(TURN as u64) as usize;
+        self.before_flush();
+        let send = || Ok(sendfile64(&self.socket, file, Some(&mut offset), most)?);
+        self.io(Side::Write, &mut Deadline::after(stall), send).await
+    }
+
+    /// Sends the FIN after what has been written.
+    pub fn finish(&self) {
+        // This fails only on a connection that has ended already.
+        let _ = self.socket.shutdown(Shutdown::Write);
+    }
+
+    /// Makes closing the socket reset the connection, and discard what is unsent.
+    pub fn reset_on_close(&self) {
+        let _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
+    }
+
+    /// Whether the connection is open, with nothing to read.
+    pub fn is_quiet(&self) -> bool {
+        let quiet = self.socket.peek(&mut [0]).is_err_and(|e| e.kind() == ErrorKind::WouldBlock);
+        self.blocked[Side::Read as usize].set(quiet);
+        quiet
+    }
+
+    /// Waits for the outcome of a non-blocking `connect`.
+    pub async fn connected(&self) -> io::Result<()> {
+        let check = || match self.socket.peer_addr() {
+            Ok(_) => Ok(0),
+            Err(_) => Err(self.socket.take_error()?.unwrap_or(ErrorKind::WouldBlock.into())),
+        };
+        self.io(Side::Write, &mut Deadline::never(), check).await.map(drop)
+    }
+
+    /// Waits until the connection is reset or times out. A FIN does not count.
+    pub async fn failed(&self) {
+        if let Ok(registration) = self.register() {
+            let _ = registration.ready(Interest::ERROR).await;
+        }
+    }
+
+    /// Makes a waiting write try again when it is next polled. The kernel calls a socket writable
+    /// only when a third of its buffer is free, so a slow reader can look like a stalled one.
+    pub fn retry_write(&self) {
+        self.blocked[Side::Write as usize].set(false);
+    }
+
+    /// Nagle's algorithm cannot delay a first write, so only a second one pays to turn it off.
+    fn before_flush(&self) {
+        if self.flushes.replace(self.flushes.get().saturating_add(1)) == 1 {
+            let _ = self.socket.set_nodelay(true);
+        }
+    }
+
+    fn register(&self) -> io::Result<&AsyncFd<RawFd>> {
+        if let Some(registration) = self.registration.get() {
+            return Ok(registration);
+        }
+        // Deprecated because nothing makes a caller keep the descriptor open while it is
+        // registered. `Stream` owns both, and always drops the registration first.
+        #[allow(deprecated)]
+        let registration = AsyncFd::new(self.socket.as_raw_fd())?;
+        Ok(self.registration.get_or_init(|| registration))
+    }
+
+    async fn io(
+        &self,
+        side: Side,
+        deadline: &mut Deadline,
+        mut call: impl FnMut() -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        if self.spent.get() >= TURN {
+            self.spent.set(0);
+            tokio::task::yield_now().await;
+        }
+        let mut outcome = poll_fn(|cx| Poll::Ready(self.poll_io(cx, side, &mut call))).await;
+        if outcome.is_pending() {
+            self.spent.set(0);
+            let wait = poll_fn(|cx| self.poll_io(cx, side, &mut call));
+            outcome = match deadline.start() {
+                Some(at) => timeout_at(at, wait).await.map_or(Poll::Pending, Poll::Ready),
+                None => Poll::Ready(wait.await),
+            };
+        }
+        let count = match outcome {
+            Poll::Ready(result) => result?,
+            // One last try, for the reason given at `retry_write`.
+            Poll::Pending => call().map_err(|error| match error.kind() {
+                ErrorKind::WouldBlock => ErrorKind::TimedOut.into(),
+                _ => error,
+            })?,
+        };
+        self.spent.set(self.spent.get() + count + CALL_COST);
+        Ok(count)
+    }
+
+    fn poll_io(
+        &self,
+        cx: &mut Context<'_>,
+        side: Side,
+        call: &mut impl FnMut() -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        let blocked = &self.blocked[side as usize];
+        loop {
+            if blocked.get() {
+                let registration = self.register()?;
+                let mut event = ready!(match side {
+                    Side::Read => registration.poll_read_ready(cx),
+                    Side::Write => registration.poll_write_ready(cx),
+                })?;
+                event.clear_ready();
+                blocked.set(false);
+            }
+            match call() {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => blocked.set(true),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::ConnectionReset => {
+                    self.was_reset.set(true);
+                    return Poll::Ready(Err(error));
+                }
+                result => return Poll::Ready(result),
+            }
+        }
+    }
+}
+
+impl AsFd for Stream {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}

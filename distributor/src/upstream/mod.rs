@@ -1,0 +1,172 @@
+//! The `upstream` delivery: replies fetched from another HTTP server.
+
+mod connect;
+mod exchange;
+mod head;
+mod pool;
+mod relay;
+mod tunnel;
+mod watch;
+
+use std::cell::Cell;
+use std::io::{self, ErrorKind};
+use std::time::{Duration, Instant};
+
+pub use self::connect::{Connect, Tcp};
+use self::exchange::{Failure, Outcome};
+use self::pool::Pool;
+use crate::client::{Client, Served};
+use crate::http::{Request, Status};
+use crate::stream::Stream;
+
+/// A request that cannot be sent twice takes only a connection that was in use this recently.
+/// Servers wait a second or more before they close an idle one, so it cannot cross such a close.
+const RECENT: Duration = Duration::from_millis(500);
+/// A failing server is logged this often at most.
+const WARN_EVERY: Duration = Duration::from_secs(1);
+
+/// The limits of an [`Upstream`].
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// For making a connection.
+    pub connect_timeout: Duration,
+    /// For any progress by the server: taking the request, or sending the reply.
+    pub reply_timeout: Duration,
+    /// For silence in a tunnel or a stream of server-sent events.
+    pub stream_timeout: Duration,
+    /// How long an idle connection stays in the pool.
+    pub pool_timeout: Duration,
+    /// The most idle connections. With 0, each request has a connection of its own.
+    pub pool_size: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            connect_timeout: Duration::from_secs(5),
+            reply_timeout: Duration::from_secs(60),
+            stream_timeout: Duration::from_secs(3600),
+            pool_timeout: Duration::from_secs(30),
+            pool_size: 128,
+        }
+    }
+}
+
+/// One worker's way to one server.
+pub struct Upstream<C> {
+    connector: C,
+    settings: Settings,
+    pool: Pool,
+    warned: Cell<Option<Instant>>,
+}
+
+impl<C: Connect> Upstream<C> {
+    /// Makes no connection until one is needed.
+    pub fn new(connector: C, settings: Settings) -> Self {
+        let pool = Pool::new(settings.pool_size, settings.pool_timeout);
+        Self { connector, settings, pool, warned: Cell::new(None) }
+    }
+
+    /// Consumes `request`, the latest that `client` gave, and answers it with the server's reply,
+    /// or else with 502, 503 or 504.
+    pub async fn serve(&self, client: &mut Client, request: &Request) -> Served {
+        match self.try_serve(client, request).await {
+            Ok(served) => served,
+            Err(error) => {
+                self.warn(&error);
+                client.answer(request, status_for(&error)).await
+            }
+        }
+    }
+
+    /// Like [`Self::serve`], but leaves the request to the caller if the server cannot be reached.
+    ///
+    /// # Errors
+    ///
+    /// No connection could be made, or one broke in silence under a request that may be sent
+    /// twice. The request is still in the client's buffer, and nothing has been written.
+    pub async fn try_serve(&self, client: &mut Client, request: &Request) -> io::Result<Served> {
+        let repeatable = request.is_safe() && !request.has_body();
+        let mut pooled = self.pool.take(if repeatable { Duration::MAX } else { RECENT });
+        loop {
+            let reused = pooled.is_some();
+            let server = match pooled.take() {
+                Some(server) => server,
+                None => Box::pin(self.connect()).await?,
+            };
+            client.consume_head(request);
+            let may_retry = reused && repeatable;
+            let outcome = exchange::run(client, &server, request, &self.settings, may_retry).await;
+            let (failure, read) = match outcome {
+                Outcome::Replied { served, reusable } => {
+                    if reusable {
+                        self.pool.put(server);
+                    }
+                    return Ok(served);
+                }
+                Outcome::Cut { served, failure } => {
+                    self.report(&failure, client);
+                    return Ok(served);
+                }
+                Outcome::Switched { head, early } => {
+                    let tunnel = tunnel::run(client, &server, head, early, &self.settings);
+                    return Ok(Box::pin(tunnel).await);
+                }
+                Outcome::Unanswered { failure: Failure::Silent(error), .. } if repeatable => {
+                    client.restore_head(request);
+                    if reused {
+                        continue;
+                    }
+                    return Err(error);
+                }
+                Outcome::Unanswered { failure, read } => (failure, read),
+            };
+            drop(server);
+            self.report(&failure, client);
+            return Ok(match failure.status() {
+                Some(status) => client.send_page(request, read, status, None).await,
+                None => client.abort(Served { keep_alive: false, body_bytes: 0, status: 0 }),
+            });
+        }
+    }
+
+    /// Closes the pooled connections that have expired or that the server has closed. Requests do
+    /// that in passing; call this every few seconds for the times when there are none.
+    pub fn sweep(&self) {
+        self.pool.sweep();
+    }
+
+    /// The connections in the pool.
+    pub fn idle_connections(&self) -> usize {
+        self.pool.len()
+    }
+
+    async fn connect(&self) -> io::Result<Stream> {
+        let connect = tokio::time::timeout(self.settings.connect_timeout, self.connector.connect());
+        Ok(Stream::new(connect.await.map_err(|_| ErrorKind::TimedOut)??))
+    }
+
+    fn report(&self, failure: &Failure, client: &Client) {
+        if failure.status().is_some_and(|status| status.code() >= 500) {
+            self.warn(failure);
+        } else {
+            tracing::debug!(client = %client.peer(), %failure, "a request was given up");
+        }
+    }
+
+    fn warn(&self, error: &dyn std::error::Error) {
+        if self.warned.get().is_none_or(|last| last.elapsed() >= WARN_EVERY) {
+            self.warned.set(Some(Instant::now()));
+            tracing::warn!(server = self.connector.name(), %error, "cannot fetch a reply");
+        }
+    }
+}
+
+fn status_for(error: &io::Error) -> Status {
+    use nix::libc::{EADDRNOTAVAIL, EMFILE, ENFILE, ENOBUFS, ENOMEM};
+    match error.raw_os_error() {
+        Some(EMFILE | ENFILE | ENOMEM | ENOBUFS | EADDRNOTAVAIL) => Status::SERVICE_UNAVAILABLE,
+        _ if error.kind() == ErrorKind::TimedOut => Status::GATEWAY_TIMEOUT,
+        _ => Status::BAD_GATEWAY,
+    }
+}
