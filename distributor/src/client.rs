@@ -313,12 +313,13 @@ impl Client {
     /// is the only sign of truncation in a reply that ends with the connection.
     pub(crate) fn abort(&mut self, served: Served) -> Served {
         self.stream.reset_on_close();
+        self.input = Input::Over;
         self.end(served)
     }
 
-    /// Notes that both sides have finished.
+    /// Notes that no request can follow.
     pub(crate) fn end(&mut self, served: Served) -> Served {
-        (self.finished, self.input) = (true, Input::Over);
+        self.finished = true;
         Served { keep_alive: false, ..served }
     }
 }

@@ -172,7 +172,7 @@ impl Transcoder {
             if size > 0 {
                 return Some(State::Chunk(size));
             }
-            // Held back until the trailers begin: to some readers this line is the end.
+            // Passed on only with the next line: some readers take this one for the end.
             return Some(State::Trailers(0));
         };
         let total = before + line.len() + 2;

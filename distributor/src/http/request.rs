@@ -84,17 +84,20 @@ fn parse(head: &[u8]) -> Result<Option<Request>, Status> {
         Ok(httparse::Status::Complete(_)) => validate(head, &parsed).map(Some),
         Ok(httparse::Status::Partial) => Ok(None),
         Err(httparse::Error::TooManyHeaders) => Err(Status::HEAD_TOO_LARGE),
-        Err(httparse::Error::Version) => {
-            match memchr::memchr(b'\n', head).map(|end| &head[..end]) {
-                None => Ok(None),
-                Some(
-                    [.., b' ', b'H', b'T', b'T', b'P', b'/', b'0'..=b'9', b'.', b'0'..=b'9', b'\r'],
-                ) => Err(Status::VERSION_NOT_SUPPORTED),
-                Some(_) => Err(Status::BAD_REQUEST),
-            }
-        }
+        Err(httparse::Error::Version) => match memchr::memchr(b'\n', head) {
+            None => Ok(None),
+            Some(end) if names_a_version(&head[..end]) => Err(Status::VERSION_NOT_SUPPORTED),
+            Some(_) => Err(Status::BAD_REQUEST),
+        },
         Err(_) => Err(Status::BAD_REQUEST),
     }
+}
+
+/// Whether a request line is well-formed after its target. A space in the target spoils that.
+fn names_a_version(line: &[u8]) -> bool {
+    let version = line.splitn(3, |&byte| byte == b' ').nth(2);
+    let number = version.and_then(|version| version.strip_prefix(b"HTTP/"));
+    matches!(number, Some([b'0'..=b'9', b'.', b'0'..=b'9', b'\r']))
 }
 
 fn validate(head: &[u8], parsed: &httparse::Request<'_, '_>) -> Result<Request, Status> {

@@ -173,7 +173,7 @@ impl Exchange<'_> {
             }
             match broken {
                 // A client may stop sending once it sees a reply, and should still get all of it.
-                Some(_) if self.status.get() != 0 => self.server.stream.finish(),
+                Some(RelayError::Body(_)) if self.status.get() != 0 => self.server.stream.finish(),
                 Some(error) => return Poll::Ready(Err(Failure::Request(error))),
                 None => {}
             }

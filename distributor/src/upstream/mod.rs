@@ -96,8 +96,10 @@ impl<C: Connect> Upstream<C> {
             };
             client.consume_head(request);
             let may_retry = reused && repeatable;
-            let outcome = exchange::run(client, &server, request, &self.settings, may_retry).await;
-            let (failure, read) = match outcome {
+            // Boxed, so that the task of an idle connection does not hold room for it.
+            let exchange =
+                Box::pin(exchange::run(client, &server, request, &self.settings, may_retry));
+            let (failure, read) = match exchange.await {
                 Outcome::Replied { served, reusable } => {
                     if reusable {
                         self.pool.put(server);

@@ -3,7 +3,7 @@
 use bytes::BytesMut;
 
 use super::Settings;
-use super::relay::{End, Leg};
+use super::relay::{End, Leg, RelayError};
 use super::watch::Watch;
 use crate::client::{Client, Served};
 use crate::http::body::{Framing, Transcoder};
@@ -28,17 +28,17 @@ pub(super) async fn run(
     let from_client = (end(&client.stream, false), &mut client.buffer);
     let upload = async {
         let to = (Some(end(server, false)), BytesMut::new());
-        // If the server has gone, its last words may still be unread: the download decides.
-        if up.relay(from_client, &mut raw(), to, Then::Finish).await.is_err() {
-            server.finish();
+        match up.relay(from_client, &mut raw(), to, Then::Finish).await {
+            // The server has gone, but its last words may still be unread.
+            Err(RelayError::Write(_)) => Ok(()),
+            result => result,
         }
-        Ok(())
     };
     let download = async {
         let to = (Some(end(&client.stream, true)), head);
         down.relay((end(server, false), &mut early), &mut raw(), to, Then::Finish).await?;
         watch.limit_server(io);
-        Ok::<_, super::relay::RelayError>(())
+        Ok(())
     };
     let clean = tokio::select! {
         biased;
