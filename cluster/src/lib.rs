@@ -1,6 +1,7 @@
 //! Configuration and authenticated control messages of a handoff cluster.
 
 pub mod config;
+pub mod datagram;
 pub mod key;
 
 pub mod policy;
