@@ -120,6 +120,14 @@ trait Algorithm: Send {
 
     fn hear(&mut self, _: &mut Loads, _from: usize, _: News) {}
 
+    fn claim(&mut self, _: &mut Loads, _: Target) -> Option<usize> {
+        None
+    }
+
+    fn set_owner(&mut self, _: Target, _owner: Option<usize>) {}
+
+    fn tolerate(&mut self, _error: u32) {}
+
     fn targets(&self) -> usize {
         0
     }
@@ -167,9 +175,13 @@ impl Policy {
 
     /// Places a request.
     pub fn decide(&mut self, mut request: Request, now: Duration) -> Decision {
-        request.target.pool = self.loads.layout.pool_of(request.target) as u16;
+        request.target = self.known(request.target);
         request.at = request.at.min(self.loads.layout.nodes.len() - 1);
         self.algorithm.decide(&mut self.loads, request, now)
+    }
+
+    fn known(&self, target: Target) -> Target {
+        Target { pool: self.loads.layout.pool_of(target) as u16, ..target }
     }
 
     /// Takes a node's present load. Call it at every change.
@@ -205,5 +217,29 @@ impl Policy {
     /// How many targets the policy remembers.
     pub fn targets(&self) -> usize {
         self.algorithm.targets()
+    }
+}
+
+/// What only a live cluster needs.
+impl Policy {
+    /// Says that reported loads may be too high by this many requests.
+    pub(crate) fn tolerate(&mut self, error: u32) {
+        self.algorithm.tolerate(error);
+    }
+
+    /// `ppbl`'s first step: the node that the target's owner chooses, if the owner is known here.
+    pub(crate) fn claim(&mut self, target: Target) -> Option<usize> {
+        let target = self.known(target);
+        self.algorithm.claim(&mut self.loads, target)
+    }
+
+    /// `ppbl`'s second step: the owner for a target that nobody claims.
+    pub(crate) fn least(&mut self, target: Target) -> usize {
+        self.loads.take_least(self.known(target))
+    }
+
+    /// `ppbl`'s third step.
+    pub(crate) fn set_owner(&mut self, target: Target, owner: Option<usize>) {
+        self.algorithm.set_owner(self.known(target), owner);
     }
 }

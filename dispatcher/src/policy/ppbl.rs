@@ -26,8 +26,9 @@ impl Ppbl {
     pub fn new(tuning: &Tuning) -> Self {
         Self { overload: level(tuning.overload_bytes), owned: table(tuning.max_targets) }
     }
+}
 
-    /// The node that the target's owner wants it served by, if it has an owner in this table.
+impl Algorithm for Ppbl {
     fn claim(&mut self, loads: &mut Loads, target: Target) -> Option<usize> {
         let owned = self.owned.get_mut(&target.key())?;
         let owner = Some(usize::from(owned.owner)).filter(|node| loads.can_serve(*node, target))?;
@@ -44,16 +45,17 @@ impl Ppbl {
         Some(node)
     }
 
-    fn own(&mut self, node: usize, target: Target) {
-        self.owned.put(target.key(), Owned { owner: node as u16, serving: SmallVec::new() });
+    fn set_owner(&mut self, target: Target, owner: Option<usize>) {
+        match owner.map(|owner| Owned { owner: owner as u16, serving: SmallVec::new() }) {
+            Some(owned) => self.owned.put(target.key(), owned),
+            None => self.owned.pop(&target.key()),
+        };
     }
-}
 
-impl Algorithm for Ppbl {
     fn decide(&mut self, loads: &mut Loads, request: Request, _: Duration) -> Decision {
         let node = self.claim(loads, request.target).unwrap_or_else(|| {
             let node = loads.take_least(request.target);
-            self.own(node, request.target);
+            self.set_owner(request.target, Some(node));
             node
         });
         node.into()

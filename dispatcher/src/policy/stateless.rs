@@ -51,21 +51,28 @@ impl Algorithm for Lb {
 pub(super) struct BoundedHash {
     hash: AgreedHash,
     percent: u128,
+    /// Load that may not be real, and is not held against a node.
+    error: u64,
 }
 
 impl BoundedHash {
     pub fn new(tuning: &Tuning, layout: &Layout) -> Self {
-        Self { hash: AgreedHash::new(layout), percent: tuning.balance_percent.into() }
+        Self { hash: AgreedHash::new(layout), percent: tuning.balance_percent.into(), error: 0 }
     }
 }
 
 impl Algorithm for BoundedHash {
+    fn tolerate(&mut self, error: u32) {
+        self.error = error.into();
+    }
+
     fn decide(&mut self, loads: &mut Loads, request: Request, _: Duration) -> Decision {
         let (total, weight) = loads.totals(request.target);
         // The bound counts this request and is rounded up, so some node always has room.
         let has_room = |node: usize| {
             let bound = (total + 1) * self.percent * u128::from(loads.layout.nodes[node].weight);
-            loads.is_up(node) && u128::from(loads.load(node)) * 100 * u128::from(weight) < bound
+            let load = loads.load(node).saturating_sub(self.error);
+            loads.is_up(node) && u128::from(load) * 100 * u128::from(weight) < bound
         };
         let node = self.hash.first(request.target, has_room);
         node.unwrap_or_else(|| self.hash.node(request.target)).into()

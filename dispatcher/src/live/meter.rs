@@ -1,0 +1,111 @@
+//! A node's load, counted by all its workers and watched by its control thread.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use tokio::sync::Notify;
+
+use crate::Target;
+use crate::protocol::wire::Report;
+use crate::protocol::{REPORT_INTERVAL, REPORT_STEP};
+
+/// How many reply sizes are remembered, and what is assumed of the others.
+const SIZES: usize = 1 << 16;
+const USUAL_SIZE: u64 = 8 << 10;
+/// An entry of the size table is the size below the top of the target's key.
+const SIZE_MASK: u64 = (1 << 40) - 1;
+
+pub(super) struct Meter {
+    requests: AtomicU32,
+    bytes: AtomicU64,
+    /// Empty unless the policy counts bytes.
+    sizes: Box<[AtomicU64]>,
+    serial: AtomicU64,
+    reported: AtomicU32,
+    unreported: AtomicBool,
+    changed: Notify,
+    jumped: Notify,
+}
+
+impl Meter {
+    pub fn new(serial: u64, count_bytes: bool) -> Self {
+        Self {
+            requests: AtomicU32::new(0),
+            bytes: AtomicU64::new(0),
+            sizes: (0..if count_bytes { SIZES } else { 0 }).map(|_| AtomicU64::new(0)).collect(),
+            serial: AtomicU64::new(serial),
+            reported: AtomicU32::new(0),
+            unreported: AtomicBool::new(false),
+            changed: Notify::new(),
+            jumped: Notify::new(),
+        }
+    }
+
+    pub fn requests(&self) -> u32 {
+        self.requests.load(SeqCst)
+    }
+
+    /// Counts a request, and returns the bytes that it is expected to take.
+    pub fn begin(&self, target: Target) -> u64 {
+        let key = target.key();
+        let bytes = self.sizes.get(key as usize % SIZES).map_or(0, |entry| {
+            let entry = entry.load(Relaxed);
+            let bytes = if entry ^ key <= SIZE_MASK { entry & SIZE_MASK } else { USUAL_SIZE };
+            self.bytes.fetch_add(bytes, Relaxed);
+            bytes
+        });
+        self.change(self.requests.fetch_add(1, SeqCst) + 1);
+        bytes
+    }
+
+    pub fn end(&self, bytes: u64) {
+        if bytes > 0 {
+            self.bytes.fetch_sub(bytes, Relaxed);
+        }
+        self.change(self.requests.fetch_sub(1, SeqCst) - 1);
+    }
+
+    /// Remembers the size of a target's reply. An empty one, as to `HEAD`, says nothing about it.
+    pub fn learn(&self, target: Target, bytes: u64) {
+        let key = target.key();
+        if let Some(entry) = self.sizes.get(key as usize % SIZES).filter(|_| bytes > 0) {
+            entry.store(key & !SIZE_MASK | bytes.min(SIZE_MASK), Relaxed);
+        }
+    }
+
+    fn change(&self, requests: u32) {
+        if !self.unreported.load(SeqCst) && !self.unreported.swap(true, SeqCst) {
+            self.changed.notify_one();
+        }
+        if requests.abs_diff(self.reported.load(Relaxed)) >= REPORT_STEP {
+            self.jumped.notify_one();
+        }
+    }
+
+    /// The load, for those who hear of it only now and then.
+    pub fn read(&self) -> Report {
+        let serial = self.serial.fetch_add(1, SeqCst);
+        Report { serial, requests: self.requests(), bytes: self.bytes.load(Relaxed) }
+    }
+
+    /// The load, which hereby counts as reported.
+    pub fn report(&self) -> Report {
+        // In this order, a change that the report misses is marked again.
+        self.unreported.store(false, SeqCst);
+        let report = self.read();
+        self.reported.store(report.requests, Relaxed);
+        report
+    }
+
+    /// Calls `report` when the load has changed and no query has carried the news: at once after
+    /// a quiet spell or a jump, and otherwise once in an interval.
+    pub async fn watch(&self, mut report: impl FnMut()) {
+        loop {
+            self.changed.notified().await;
+            if self.unreported.load(SeqCst) {
+                report();
+            }
+            let _ = tokio::time::timeout(REPORT_INTERVAL, self.jumped.notified()).await;
+        }
+    }
+}

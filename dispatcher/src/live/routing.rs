@@ -1,0 +1,240 @@
+//! The part of routing that a node's workers share.
+
+use std::collections::HashMap;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use handoff_cluster::config::Config;
+use handoff_cluster::datagram::{Rejected, Returned};
+use handoff_cluster::key::{Key, random};
+use handoff_cluster::policy::Style;
+use handoff_cluster::status::Counters;
+use tokio::sync::oneshot;
+use tokio::time::{MissedTickBehavior, interval, timeout};
+
+use super::meter::Meter;
+use super::{BUFFER, StartError, bind, listen, lock, receive, send};
+use crate::members::Members;
+use crate::protocol::asker::Links;
+use crate::protocol::peers::{Peers, Routed, Turn};
+use crate::protocol::wire::Head;
+use crate::protocol::{HEARTBEAT, Rejections};
+use crate::rules::Rules;
+use crate::{AgreedHash, Target};
+
+/// A distributor's load, and its reports and announcements. Each worker makes a
+/// [`Router`](crate::Router) of it.
+pub struct Routing {
+    pub(super) config: Config,
+    pub(super) key: Key,
+    pub(super) members: Members,
+    pub(super) me: usize,
+    pub(super) rules: Rules,
+    pub(super) hash: AgreedHash,
+    pub(super) meter: Meter,
+    pub(super) started: Instant,
+    socket: UdpSocket,
+    talk: Talk,
+    fallbacks: AtomicU64,
+    rejections: Mutex<Rejections>,
+}
+
+/// Whom the node's control socket talks to.
+enum Talk {
+    Dispatchers(Mutex<Links>),
+    Peers(Box<Mutex<Mesh>>),
+}
+
+struct Mesh {
+    peers: Peers,
+    waiting: HashMap<u32, oneshot::Sender<usize>>,
+}
+
+type PeerTurn<'a> = Turn<&'a mut dyn FnMut(SocketAddr, &[u8])>;
+
+impl Routing {
+    /// Binds the UDP control port of `config.backends[me]`. Needs no runtime.
+    pub fn new(config: &Config, key: &Key, me: usize) -> Result<Arc<Self>, StartError> {
+        let members = Members::new(config).ok_or(StartError::Members)?;
+        let me = members.positions.iter().position(|at| *at == me).ok_or(StartError::Members)?;
+        let policy = config.dispatch.policy;
+        let talk = if policy.style() == Style::Central {
+            if config.dispatchers.is_empty() && members.len() > 1 {
+                tracing::warn!("`{policy}` needs a [[dispatcher]]; routing by the fallback hash");
+            }
+            Talk::Dispatchers(Mutex::new(Links::new(config, key)?))
+        } else {
+            let peers = Peers::new(config, key, members.clone(), me)?;
+            Talk::Peers(Box::new(Mutex::new(Mesh { peers, waiting: HashMap::new() })))
+        };
+        Ok(Arc::new(Self {
+            config: config.clone(),
+            key: key.clone(),
+            me,
+            rules: Rules::new(config),
+            hash: AgreedHash::new(&members.layout),
+            meter: Meter::new(u64::from_le_bytes(random()?), policy.style() == Style::Claimed),
+            started: Instant::now(),
+            socket: bind(members.addresses[me])?,
+            talk,
+            fallbacks: AtomicU64::new(0),
+            rejections: Mutex::default(),
+            members,
+        }))
+    }
+
+    /// Reports this node's load and answers its peers, until the future is dropped. Without it the
+    /// others take this node for dead.
+    pub async fn run(self: Arc<Self>) {
+        let socket = match listen(&self.socket) {
+            Ok(socket) => socket,
+            Err(error) => return tracing::error!("cannot report this node's load: {error}"),
+        };
+        let heartbeats = async {
+            let mut ticks = interval(HEARTBEAT);
+            ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+            loop {
+                ticks.tick().await;
+                self.report(true);
+            }
+        };
+        let datagrams = async {
+            let mut buffer = [0; BUFFER];
+            loop {
+                match receive(&socket, &mut buffer).await {
+                    Ok((length, from)) => self.take(from, &buffer[..length]),
+                    Err(error) => tracing::debug!("cannot receive from a peer: {error}"),
+                }
+            }
+        };
+        tokio::join!(heartbeats, datagrams, self.meter.watch(|| self.report(false)));
+    }
+
+    /// Requests in progress on this node.
+    pub fn load(&self) -> u64 {
+        self.meter.requests().into()
+    }
+
+    /// Requests that were routed by the agreed hash for want of an answer.
+    pub fn fallbacks(&self) -> u64 {
+        self.fallbacks.load(Relaxed)
+    }
+
+    /// Datagrams thrown away, by reason.
+    pub fn rejected(&self) -> Counters {
+        lock(&self.rejections).counters()
+    }
+
+    pub(super) fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    pub(super) fn head(&self) -> Head {
+        let fingerprint = self.members.fingerprint;
+        Head { fingerprint, from: self.me as u16, report: self.meter.report() }
+    }
+
+    pub(super) fn fall_back(&self, target: Target) -> usize {
+        self.fallbacks.fetch_add(1, Relaxed);
+        self.hash.node(target)
+    }
+
+    pub(super) fn reject(&self, why: Rejected, from: SocketAddr) {
+        lock(&self.rejections).count(why, from, self.now());
+    }
+
+    fn report(&self, heartbeat: bool) {
+        if let Talk::Dispatchers(links) = &self.talk {
+            return lock(links)
+                .report(self.head(), |to, bytes: &[u8]| send(&self.socket, to, bytes));
+        }
+        self.meter.report();
+        self.with_peers(|mesh, turn| {
+            mesh.peers.load_changed(turn);
+            if heartbeat {
+                mesh.peers.heartbeat(turn);
+            }
+        });
+    }
+
+    fn take(&self, from: SocketAddr, datagram: &[u8]) {
+        let result = if let Talk::Dispatchers(links) = &self.talk {
+            let opened = lock(links).open(datagram);
+            Some(opened.map(|(_, returned)| {
+                if returned == Returned::NewEpoch {
+                    self.report(true);
+                }
+            }))
+        } else {
+            self.with_peers(|Mesh { peers, waiting }, turn| {
+                peers.receive(from, datagram, turn)?;
+                for (id, node) in peers.settled.drain(..) {
+                    let _ = waiting.remove(&id).map(|asker| asker.send(node));
+                }
+                Ok(())
+            })
+        };
+        if let Some(Err(why)) = result {
+            self.reject(why, from);
+        }
+    }
+
+    fn with_peers<R>(&self, act: impl FnOnce(&mut Mesh, &mut PeerTurn<'_>) -> R) -> Option<R> {
+        let Talk::Peers(mesh) = &self.talk else { return None };
+        let mut mesh = lock(mesh);
+        let transmit = &mut |to, datagram: &[u8]| send(&self.socket, to, datagram);
+        Some(act(&mut mesh, &mut Turn { now: self.now(), report: self.meter.read(), transmit }))
+    }
+
+    pub(super) fn serving(&self, target: Target) {
+        if self.config.dispatch.policy.style() == Style::Announced {
+            self.with_peers(|mesh, turn| mesh.peers.serving(target, turn));
+        }
+    }
+
+    /// Decides by a policy that has no dispatcher. `None` if the peers did not answer.
+    pub(super) async fn route_among_peers(&self, target: Target) -> Option<usize> {
+        let routed = self.with_peers(|mesh, turn| match mesh.peers.route(target, turn) {
+            Routed::Node(node) => Ok(Some(node)),
+            Routed::Refused => Ok(None),
+            Routed::Asked { id, wait } => {
+                let (sender, receiver) = oneshot::channel();
+                mesh.waiting.insert(id, sender);
+                Err((Asked { routing: self, id }, wait, receiver))
+            }
+        });
+        let (asked, wait, mut receiver) = match routed? {
+            Ok(node) => return node,
+            Err(pending) => pending,
+        };
+        if let Ok(Ok(node)) = timeout(wait, &mut receiver).await {
+            return Some(node);
+        }
+        // The claims may have arrived while the control thread was not running.
+        let mut buffer = [0; BUFFER];
+        for _ in 0..4 * self.members.len() {
+            let Ok((length, from)) = self.socket.recv_from(&mut buffer) else { break };
+            self.take(from, &buffer[..length]);
+        }
+        let claimed = self.with_peers(|mesh, _| mesh.peers.give_up(asked.id))?;
+        claimed.or(receiver.try_recv().ok())
+    }
+}
+
+/// Takes a question out of the tables, however its request ends.
+struct Asked<'a> {
+    routing: &'a Routing,
+    id: u32,
+}
+
+impl Drop for Asked<'_> {
+    fn drop(&mut self) {
+        self.routing.with_peers(|mesh, _| {
+            mesh.peers.forget(self.id);
+            mesh.waiting.remove(&self.id);
+        });
+    }
+}

@@ -1,0 +1,86 @@
+//! Who is still reporting, and what each reported last.
+
+use std::time::Duration;
+
+use super::HEARTBEAT;
+use super::wire::Report;
+use crate::members::Members;
+use crate::policy::Policy;
+
+/// A node that has been silent for this long is avoided.
+const SILENCE: Duration = Duration::from_millis(1500);
+
+/// Reports whose serials are further apart are of different runs of the node.
+const ONE_RUN: u64 = 1 << 32;
+
+/// Every node starts as up, so that the first to report does not get all the targets.
+pub(super) struct Roll {
+    nodes: Vec<Entry>,
+    /// Time, less the spans in which this process itself was not listening.
+    clock: Duration,
+    advanced: Duration,
+}
+
+struct Entry {
+    name: String,
+    report: Option<Report>,
+    heard: Duration,
+    up: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Heard {
+    /// The first report of a run of the node.
+    First,
+    Newer,
+    /// Overtaken by a newer one.
+    Older,
+}
+
+impl Roll {
+    pub fn new(members: &Members) -> Self {
+        let entry = |name| Entry { name, report: None, heard: Duration::ZERO, up: true };
+        let nodes = members.layout.nodes.iter().map(|node| entry(node.name.clone())).collect();
+        Self { nodes, clock: Duration::ZERO, advanced: Duration::ZERO }
+    }
+
+    pub fn hear(&mut self, node: usize, report: Report, policy: &mut Policy) -> Heard {
+        let entry = &mut self.nodes[node];
+        entry.heard = self.clock;
+        if !std::mem::replace(&mut entry.up, true) {
+            tracing::info!("back-end {} reports again", entry.name);
+            policy.set_up(node, true);
+        }
+        let heard = match entry.report {
+            Some(last) if report.serial.wrapping_sub(last.serial) < ONE_RUN => Heard::Newer,
+            Some(last) if last.serial.wrapping_sub(report.serial) < ONE_RUN => return Heard::Older,
+            _ => Heard::First,
+        };
+        entry.report = Some(report);
+        heard
+    }
+
+    /// Tells the policy of the nodes that have fallen silent.
+    pub fn advance(&mut self, now: Duration, policy: &mut Policy) {
+        // After a pause of our own, the others' reports are still waiting in the socket.
+        self.clock += now.saturating_sub(self.advanced).min(2 * HEARTBEAT);
+        self.advanced = now;
+        for (node, entry) in self.nodes.iter_mut().enumerate() {
+            if entry.up && self.clock - entry.heard > SILENCE {
+                tracing::warn!("back-end {} is not reporting; avoiding it", entry.name);
+                entry.up = false;
+                policy.set_up(node, false);
+            }
+        }
+    }
+
+    /// The node's last report, or an idle one if it is down.
+    pub fn report(&self, node: usize) -> Report {
+        let entry = &self.nodes[node];
+        entry.report.filter(|_| entry.up).unwrap_or_default()
+    }
+
+    pub fn is_up(&self, node: usize) -> bool {
+        self.nodes[node].up
+    }
+}

@@ -1,0 +1,184 @@
+//! The dispatcher: queries and reports in, answers out.
+//!
+//! A node's load is its last report plus the requests just sent its way, so that a burst does not
+//! all go to the node that reported least. Those requests may be over already, or may never have
+//! moved, so they count only for a round. A round ends for all nodes together: were it to end for
+//! each with its own report, the node that asks most would always look idlest.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use handoff_cluster::config::Config;
+use handoff_cluster::datagram::{Received, Receiver, Rejected};
+use handoff_cluster::status::DispatcherStatus;
+
+use super::roll::{Heard, Roll};
+use super::wire::{self, Answer, Query, QueryHead};
+use super::{REPORT_INTERVAL, REPORT_STEP, Rejections, Transmit};
+use crate::Target;
+use crate::members::Members;
+use crate::policy::{Load, Policy, Request};
+
+pub(crate) struct Service {
+    receiver: Receiver,
+    state: State,
+    rejections: Rejections,
+    queries: Vec<Query>,
+    body: Vec<u8>,
+    datagram: Vec<u8>,
+}
+
+struct State {
+    members: Members,
+    policy: Policy,
+    roll: Roll,
+    decisions: u64,
+    /// Requests given to each node in this round, and the nodes that have any.
+    assigned: Vec<u32>,
+    busy: Vec<usize>,
+    /// A round ends when one node has been given this many, or after [`REPORT_INTERVAL`].
+    round: u32,
+    swept: Duration,
+    admission: Option<Admission>,
+}
+
+struct Admission {
+    limit: u64,
+    /// For each node, its report plus what was admitted since; and their sum.
+    loads: Vec<u64>,
+    total: u64,
+}
+
+impl Admission {
+    fn set(&mut self, node: usize, load: u64) {
+        self.total = self.total - std::mem::replace(&mut self.loads[node], load) + load;
+    }
+}
+
+impl Service {
+    pub fn new(config: &Config, members: Members, receiver: Receiver) -> Self {
+        let nodes = members.len();
+        let mut policy = Policy::new(config.dispatch.policy, &config.tuning, &members.layout);
+        // Loads here can be too high by one round, and by one step that is not yet reported.
+        let round = REPORT_STEP.min(config.tuning.t_high / 2);
+        policy.tolerate(round + REPORT_STEP);
+        let limit = config.tuning.admission_limit(nodes);
+        let admission = || Admission { limit, loads: vec![0; nodes], total: 0 };
+        let state = State {
+            policy,
+            roll: Roll::new(&members),
+            members,
+            decisions: 0,
+            assigned: vec![0; nodes],
+            busy: Vec::new(),
+            round,
+            swept: Duration::ZERO,
+            admission: config.dispatch.admission_limit.then(admission),
+        };
+        let (queries, body, datagram) = Default::default();
+        Self { receiver, state, rejections: Rejections::default(), queries, body, datagram }
+    }
+
+    pub fn receive(
+        &mut self,
+        now: Duration,
+        from: SocketAddr,
+        datagram: &[u8],
+        mut transmit: impl Transmit,
+    ) {
+        match self.answer(now, datagram) {
+            Ok(Some(reply)) => transmit(from, reply),
+            Ok(None) => {}
+            Err(why) => self.rejections.count(why, from, now),
+        }
+    }
+
+    fn answer(&mut self, now: Duration, datagram: &[u8]) -> Result<Option<&[u8]>, Rejected> {
+        let (body, ticket) = match self.receiver.open(datagram)? {
+            Received::Message(body, ticket) => (body, ticket),
+            Received::WrongEpoch(ticket) => {
+                return Ok(Some(self.receiver.notice(ticket, &mut self.datagram)));
+            }
+        };
+        let QueryHead { head, echo } = wire::decode(body, &mut self.queries)?;
+        let state = &mut self.state;
+        let from = state.members.node(head.fingerprint, head.from)?;
+        if state.roll.hear(from, head.report, &mut state.policy) != Heard::Older {
+            state.update(from, now);
+            if let Some(admission) = &mut state.admission {
+                admission.set(from, head.report.requests.into());
+            }
+        }
+        state.sweep_if_due(now);
+        let Some(echo) = echo else { return Ok(None) };
+        let answer = |&Query { id, target }| Answer { id, node: state.decide(target, from, now) };
+        let body = wire::encode(&echo, self.queries.iter().map(answer), &mut self.body);
+        Ok(Some(self.receiver.reply(ticket, body, &mut self.datagram)))
+    }
+
+    pub fn status(&mut self, now: Duration) -> DispatcherStatus {
+        let state = &mut self.state;
+        state.sweep_if_due(now);
+        let nodes = state.members.layout.nodes.iter().enumerate();
+        let loads = nodes.map(|(index, node)| (node.name.clone(), state.load(index).into()));
+        DispatcherStatus {
+            policy: state.policy.kind().name().into(),
+            decisions: state.decisions,
+            targets: state.policy.targets() as u64,
+            loads: loads.collect(),
+            rejected: self.rejections.counters(),
+        }
+    }
+}
+
+impl State {
+    fn decide(&mut self, target: Target, from: usize, now: Duration) -> Option<u16> {
+        if self.admission.as_ref().is_some_and(|admission| admission.total >= admission.limit) {
+            return None;
+        }
+        let node = self.policy.decide(Request::new(target, from), now).node;
+        self.decisions += 1;
+        if let Some(admission) = &mut self.admission {
+            admission.set(node, admission.loads[node] + 1);
+        }
+        if self.assigned[node] == 0 {
+            self.busy.push(node);
+        }
+        self.assigned[node] += 1;
+        if self.assigned[node] < self.round {
+            self.update(node, now);
+        } else {
+            self.end_round(now);
+        }
+        Some(node as u16)
+    }
+
+    fn load(&self, node: usize) -> u32 {
+        self.roll.report(node).requests.saturating_add(self.assigned[node])
+    }
+
+    fn update(&mut self, node: usize, now: Duration) {
+        self.policy.report(node, Load { requests: self.load(node), bytes: 0 }, now);
+    }
+
+    fn end_round(&mut self, now: Duration) {
+        while let Some(node) = self.busy.pop() {
+            self.assigned[node] = 0;
+            self.update(node, now);
+        }
+    }
+
+    fn sweep_if_due(&mut self, now: Duration) {
+        if now.saturating_sub(self.swept) < REPORT_INTERVAL {
+            return;
+        }
+        self.swept = now;
+        self.end_round(now);
+        self.roll.advance(now, &mut self.policy);
+        if let Some(admission) = &mut self.admission {
+            for node in 0..self.members.len() {
+                admission.set(node, self.roll.report(node).requests.into());
+            }
+        }
+    }
+}

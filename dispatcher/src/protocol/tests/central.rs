@@ -1,0 +1,319 @@
+//! One worker on back-end 0, the other back-ends' reports, and two dispatchers.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use handoff_cluster::config::{Config, Role};
+use handoff_cluster::datagram::{Receiver, Returned};
+use handoff_cluster::key::Key;
+use handoff_cluster::status::DispatcherStatus;
+
+use super::config;
+use crate::Target;
+use crate::members::Members;
+use crate::protocol::HEARTBEAT;
+use crate::protocol::asker::Outcome::{self, Full, Node, Unanswered};
+use crate::protocol::asker::{Asker, Host, Links};
+use crate::protocol::service::Service;
+use crate::protocol::wire::{Head, Report};
+
+const MS: Duration = Duration::from_millis(1);
+
+fn service(config: &Config, index: usize, key: u8) -> Option<Service> {
+    let (key, address) = (Key::from_bytes([key; 32]), config.dispatchers[index].address);
+    let receiver = Receiver::new(&key, Role::Dispatcher, address).unwrap();
+    Some(Service::new(config, Members::new(config).unwrap(), receiver))
+}
+
+#[derive(Default)]
+struct Wire {
+    fingerprint: u64,
+    serial: u64,
+    sent: Vec<(SocketAddr, Vec<u8>)>,
+    outcomes: Vec<(usize, Outcome)>,
+}
+
+impl Host for Wire {
+    fn head(&mut self) -> Head {
+        self.serial += 1;
+        let report = Report { serial: self.serial, ..Report::default() };
+        Head { fingerprint: self.fingerprint, from: 0, report }
+    }
+
+    fn transmit(&mut self, to: SocketAddr, datagram: &[u8]) {
+        self.sent.push((to, datagram.into()));
+    }
+
+    fn done(&mut self, token: usize, outcome: Outcome) {
+        self.outcomes.push((token, outcome));
+    }
+}
+
+struct World {
+    config: Config,
+    now: Duration,
+    asker: Asker,
+    reporter: Links,
+    wire: Wire,
+    services: [Option<Service>; 2],
+}
+
+impl World {
+    fn new(settings: &str) -> Self {
+        let (config, key) = (config(3, settings), Key::from_bytes([1; 32]));
+        let fingerprint = Members::new(&config).unwrap().fingerprint;
+        let mut world = Self {
+            now: Duration::ZERO,
+            asker: Asker::new(&config, &key).unwrap(),
+            reporter: Links::new(&config, &key).unwrap(),
+            wire: Wire { fingerprint, ..Wire::default() },
+            services: [0, 1].map(|index| service(&config, index, 1)),
+            config,
+        };
+        world.pass(Duration::ZERO);
+        world
+    }
+
+    fn carry(&mut self, (to, datagram): (SocketAddr, Vec<u8>)) -> Option<Vec<u8>> {
+        let index = self.config.dispatchers.iter().position(|node| node.address == to.ip())?;
+        let (service, mut reply) = (self.services[index].as_mut()?, None);
+        service.receive(self.now, to, &datagram, |_, bytes: &[u8]| reply = Some(bytes.to_vec()));
+        reply
+    }
+
+    fn deliver(&mut self) {
+        while !self.wire.sent.is_empty() {
+            let sent = self.wire.sent.remove(0);
+            if let Some(reply) = self.carry(sent) {
+                self.asker.receive(self.now, &reply, &mut self.wire).unwrap();
+            }
+        }
+    }
+
+    fn pass(&mut self, time: Duration) {
+        self.now += time;
+        self.asker.expire(self.now, &mut self.wire);
+        self.deliver();
+    }
+
+    fn send(&mut self, targets: impl IntoIterator<Item = u64>) {
+        for (token, target) in targets.into_iter().enumerate() {
+            self.asker.ask(Target::new(target), token);
+        }
+        self.asker.flush(self.now, &mut self.wire);
+    }
+
+    /// The outcome of one query, and how long it took.
+    fn timed(&mut self, target: u64) -> (Outcome, Duration) {
+        let start = self.now;
+        self.send([target]);
+        self.deliver();
+        while self.wire.outcomes.is_empty() {
+            self.pass(self.asker.deadline().unwrap() - self.now);
+        }
+        (self.wire.outcomes.pop().unwrap().1, self.now - start)
+    }
+
+    fn ask(&mut self, target: u64) -> Outcome {
+        self.timed(target).0
+    }
+
+    fn report_as(&mut self, from: u16, serial: u64, requests: u32) {
+        let report = Report { serial, requests, bytes: 0 };
+        let (head, mut sent) = (Head { report, from, ..self.wire.head() }, Vec::new());
+        self.reporter.report(head, |to, bytes: &[u8]| sent.push((to, bytes.to_vec())));
+        let notices: Vec<_> = sent.into_iter().filter_map(|sent| self.carry(sent)).collect();
+        for notice in &notices {
+            assert_eq!(self.reporter.open(notice).unwrap().1, Returned::NewEpoch);
+        }
+        if !notices.is_empty() {
+            self.report_as(from, serial, requests);
+        }
+    }
+
+    fn report(&mut self, from: u16, requests: u32) {
+        self.report_as(from, self.wire.serial + 1, requests);
+    }
+
+    fn status(&mut self, index: usize) -> DispatcherStatus {
+        self.services[index].as_mut().unwrap().status(self.now)
+    }
+}
+
+#[test]
+fn queries_of_one_turn_share_datagrams_and_each_gets_its_own_answer() {
+    let mut world = World::new("dispatch.policy = 'cap'");
+    world.send(0..100);
+    assert_eq!(world.wire.sent.len(), 2);
+    world.wire.sent.reverse();
+    world.deliver();
+    // The last 40 arrived first, and 60 is a multiple of the number of nodes.
+    let expected = (60..100).zip(0..).chain((0..60).zip(40..));
+    let expected: Vec<_> = expected.map(|(token, turn)| (token, Node(turn % 3))).collect();
+    assert_eq!(world.wire.outcomes, expected);
+    assert_eq!(world.asker.deadline(), None);
+}
+
+#[test]
+fn a_dead_dispatcher_costs_three_waits_and_is_found_again_without_a_request() {
+    let mut world = World::new("");
+    world.services = [None, None];
+    for _ in 0..2 * 3 {
+        assert_eq!(world.timed(7), (Unanswered, 20 * MS));
+    }
+    assert!(!world.asker.can_ask());
+    assert_eq!(world.timed(7), (Unanswered, Duration::ZERO));
+    world.services[0] = service(&world.config, 0, 1);
+    world.pass(HEARTBEAT);
+    assert_eq!(world.timed(7), (Node(0), Duration::ZERO));
+}
+
+#[test]
+fn the_standby_answers_until_the_first_is_back() {
+    let mut world = World::new("");
+    world.services[0] = None;
+    assert_eq!(
+        [7; 4].map(|target| world.ask(target)),
+        [Unanswered, Unanswered, Unanswered, Node(0)]
+    );
+    world.services[0] = service(&world.config, 0, 1);
+    world.pass(HEARTBEAT);
+    world.ask(7);
+    assert_eq!([0, 1].map(|index| world.status(index).decisions), [1, 1]);
+}
+
+#[test]
+fn scattered_losses_do_not_depose_a_dispatcher() {
+    let mut world = World::new("");
+    for _ in 0..10 {
+        world.send(0..100);
+        world.wire.sent.clear();
+        world.pass(20 * MS);
+        assert_eq!(world.wire.outcomes.drain(..).filter(|done| done.1 == Unanswered).count(), 100);
+        assert_eq!(world.ask(7), Node(0));
+    }
+    assert_eq!(world.status(1).decisions, 0);
+}
+
+#[test]
+fn a_restarted_dispatcher_costs_no_fallback() {
+    let mut world = World::new("");
+    world.services[0] = service(&world.config, 0, 1);
+    assert_eq!(world.timed(7), (Node(0), Duration::ZERO));
+}
+
+#[test]
+fn a_late_answer_stretches_the_wait_for_a_while_and_within_the_bound() {
+    for (late, wait) in [(3, 20), (21, 84), (900, 100)] {
+        let mut world = World::new("");
+        let lost_after = |world: &mut World| {
+            world.send([7]);
+            world.wire.sent.clear();
+            let wait = world.asker.deadline().unwrap() - world.now;
+            world.pass(wait);
+            wait
+        };
+        world.send([7]);
+        world.pass(late * MS);
+        assert_eq!(world.wire.outcomes, [(0, if late < 20 { Node(0) } else { Unanswered })]);
+        assert_eq!(lost_after(&mut world), wait * MS);
+        world.pass(5000 * MS);
+        world.ask(7);
+        assert_eq!(lost_after(&mut world), 20 * MS);
+    }
+}
+
+#[test]
+fn another_key_or_other_members_get_no_answer_and_are_counted() {
+    for (backends, key, reason) in [(3, 2, "key"), (4, 1, "members")] {
+        let mut world = World::new("");
+        world.services[0] = service(&config(backends, ""), 0, key);
+        assert_eq!([7; 4].map(|t| world.ask(t)), [Unanswered, Unanswered, Unanswered, Node(0)]);
+        let status = world.status(0);
+        assert_eq!((status.decisions, status.rejected), (0, [(reason.into(), 4)].into()));
+    }
+}
+
+#[test]
+fn a_replayed_query_does_nothing() {
+    let mut world = World::new("");
+    world.send([7]);
+    world.wire.sent.push(world.wire.sent[0].clone());
+    world.deliver();
+    let status = world.status(0);
+    assert_eq!((status.decisions, status.rejected["replay"]), (1, 1));
+}
+
+#[test]
+fn the_newest_report_counts_whatever_was_lost_overtaken_or_restarted() {
+    let mut world = World::new("");
+    for (serial, requests, expected) in
+        [(10, 50, 50), (99, 3, 3), (98, 70, 3), (1 << 50, 9, 9), (5, 1, 1)]
+    {
+        world.report_as(1, serial, requests);
+        assert_eq!([0, 1].map(|index| world.status(index).loads["b1"]), [expected; 2]);
+    }
+}
+
+#[test]
+fn decisions_that_come_to_nothing_leave_no_load() {
+    for policy in ["lard", "lard-r", "bounded-hash"] {
+        let mut world = World::new(&format!("dispatch.policy = '{policy}'"));
+        let first = world.ask(7);
+        assert!((0..1000).all(|_| world.ask(7) == first), "{policy}");
+        world.pass(5 * MS);
+        assert_eq!(world.status(0).loads.values().sum::<u64>(), 0);
+    }
+}
+
+#[test]
+fn the_node_that_asks_does_not_look_idler_than_the_others() {
+    let mut world = World::new("dispatch.policy = 'wrr'");
+    let here = (0..3000).filter(|_| world.ask(7) == Node(0)).count();
+    assert!((950..1050).contains(&here), "{here}");
+}
+
+#[test]
+fn a_burst_does_not_all_go_to_the_node_that_reported_least() {
+    let mut world = World::new("dispatch.policy = 'wrr'");
+    world.report(1, 2);
+    world.report(2, 50);
+    let outcomes = [7; 8].map(|target| world.ask(target));
+    assert_eq!([0, 1].map(|node| outcomes.iter().filter(|o| **o == Node(node)).count()), [5, 3]);
+}
+
+#[test]
+fn a_silent_back_end_is_avoided_until_it_reports() {
+    let mut world = World::new("dispatch.policy = 'wrr'");
+    let uses_2 = |world: &mut World| [7; 3].map(|target| world.ask(target)).contains(&Node(2));
+    for beat in 1..=8 {
+        world.pass(HEARTBEAT);
+        world.report(1, 0);
+        assert_eq!(uses_2(&mut world), beat <= 6, "after {beat} beats");
+    }
+    world.report(2, 0);
+    assert!(uses_2(&mut world));
+}
+
+#[test]
+fn a_dispatcher_that_was_paused_does_not_take_its_back_ends_for_dead() {
+    let mut world = World::new("");
+    let before = [1, 2, 3].map(|target| world.ask(target));
+    world.pass(60_000 * MS);
+    assert_eq!([1, 2, 3].map(|target| world.ask(target)), before);
+}
+
+#[test]
+fn the_admission_limit_holds_requests_back_only_when_configured() {
+    for limited in [false, true] {
+        let mut world = World::new(&format!("dispatch.admission_limit = {limited}"));
+        // The limit is 2 * 65 + 25 - 1.
+        world.report(1, 152);
+        world.send(0..3);
+        world.deliver();
+        let full: Vec<_> = world.wire.outcomes.drain(..).map(|done| done.1 == Full).collect();
+        assert_eq!(full, [false, false, limited]);
+        world.report(1, 100);
+        assert!(matches!(world.ask(7), Node(_)));
+    }
+}
