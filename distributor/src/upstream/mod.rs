@@ -43,7 +43,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            connect_timeout: Duration::from_secs(5),
+            connect_timeout: Duration::from_secs(2),
             reply_timeout: Duration::from_secs(60),
             stream_timeout: Duration::from_secs(3600),
             pool_timeout: Duration::from_secs(30),

@@ -8,7 +8,8 @@ use tokio::time::{Instant, sleep};
 use crate::stream::Stream;
 
 /// Only an exchange that lasts this long pays for having epoll report the client's reset.
-const WATCH_CLIENT_AFTER: Duration = Duration::from_millis(250);
+/// A timer that is the runtime's earliest costs a wake-up, so this one is set well ahead.
+const WATCH_CLIENT_AFTER: Duration = Duration::from_secs(1);
 
 /// Why an exchange has to be given up.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
