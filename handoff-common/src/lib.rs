@@ -1,1 +1,19 @@
 //! Map layouts and packet logic shared by the eBPF programs and user space.
+//!
+//! Nothing here does I/O, so the code that the kernel runs is the code that host tests run.
+//! Functions that the programs call are always inlined and cannot panic: the verifier accepts
+//! neither large arguments nor unreachable panic handlers.
+//!
+//! This crate follows the programs and is not a stable interface; `handoff-user` is.
+
+#![no_std]
+
+pub mod counter;
+pub mod flow;
+pub mod forwarder;
+pub mod frame;
+pub mod gate;
+pub mod parse;
+pub mod protocol;
+pub mod rewrite;
+pub mod settings;

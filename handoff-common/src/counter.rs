@@ -1,0 +1,57 @@
+//! What the programs count, each per CPU.
+
+macro_rules! counters {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
+        /// An index into the counter map. New ones go last: the map outlives upgrades.
+        #[repr(u32)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Counter {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl Counter {
+            /// Every counter, with the name that operators see.
+            pub const ALL: &[(Self, &str)] = &[$((Self::$variant, $name),)*];
+        }
+    };
+}
+
+/// The counter map's size, with room for later counters.
+pub const SLOTS: u32 = 64;
+
+counters! {
+    /// Sent on by an entry of the flow table.
+    TableHit = "table_hits",
+    /// Sent on by the Maglev hash.
+    TableMiss = "table_misses",
+    /// Payload bytes of replies that crossed the front-end.
+    ReplyBytes = "reply_bytes",
+    /// An entry met a newer connection with the same addresses, and went.
+    StaleEntry = "stale_entries",
+    /// An ICMP error was sent to a connection's owner.
+    IcmpError = "icmp_errors",
+    /// Translated, then left for the kernel to route.
+    KernelRouted = "kernel_routed",
+    /// Passed on to the node that the connection moved to.
+    PassedOn = "passed_on",
+    /// Held while its connection was frozen.
+    Held = "held",
+    /// Held because no socket and no entry knows its connection.
+    Stray = "strays",
+    /// Kept from leaving a socket that may no longer transmit.
+    Silenced = "silenced",
+    /// Dropped: a repeat of the SYN of a connection that has moved.
+    DuplicateSyn = "dropped_duplicate_syn",
+    /// Dropped: a fragment has no ports to steer by.
+    Fragment = "dropped_fragment",
+    /// Dropped: a header is cut short or contradicts itself.
+    Malformed = "dropped_malformed",
+    /// Dropped: an IPv6 routing header, or too many extension headers.
+    ExtensionHeader = "dropped_extension_header",
+    /// Dropped: a tagged frame cannot be routed.
+    Vlan = "dropped_vlan",
+    /// Dropped: the back-end's MAC address, or its address of this family, is unknown.
+    NoNextHop = "dropped_no_next_hop",
+    /// Dropped: its time to live ran out.
+    Expired = "dropped_expired",
+}

@@ -1,0 +1,128 @@
+//! What the gate does with a packet of a flow that it has an entry for.
+
+use crate::parse::{ACK, RST, SYN, Segment};
+
+/// How far a connection is on its way from this host.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// Its socket is here, and nobody else has been told of it.
+    Frozen = 0,
+    /// Its socket is here, and a target may have restored it.
+    Offered = 1,
+    /// It is with another node.
+    Moved = 2,
+    /// Its socket is here only to tell the client that it is over.
+    Resetting = 3,
+}
+
+/// The gate's entry for one flow.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Entry {
+    /// Tells this entry from earlier and later ones of the same flow.
+    pub serial: u64,
+    /// The sequence number after the last byte that was written on this host.
+    pub written: u32,
+    /// The sequence number of the connection's SYN, if `knows_isn`.
+    pub client_isn: u32,
+    /// The sequence number that would complete a new handshake, if `reopening`.
+    pub reopen_seq: u32,
+    /// The acknowledgement number that would complete it.
+    pub reopen_ack: u32,
+    /// The target's slot among the hops.
+    pub hop: u32,
+    /// A [`State`].
+    pub state: u8,
+    /// Not 0 if `client_isn` is set.
+    pub knows_isn: u8,
+    /// Not 0 once this host has answered a new SYN of the flow.
+    pub reopening: u16,
+}
+
+/// What becomes of a packet from the client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Inbound {
+    /// It goes to this host's TCP.
+    Deliver,
+    /// It completes a new connection: the entry goes, and the packet is delivered.
+    Reopen,
+    /// It waits until the entry changes.
+    Hold,
+    /// It goes to the entry's hop.
+    PassOn,
+    /// It repeats the SYN of the connection that moved, and is dropped.
+    DuplicateSyn,
+}
+
+/// What becomes of a packet from this host's TCP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outbound {
+    /// It leaves.
+    Send,
+    /// It answers a new SYN: it leaves, after [`Entry::expect_handshake`].
+    Answer,
+    /// It is dropped.
+    Silence,
+}
+
+impl Entry {
+    /// The entry's state.
+    #[inline(always)]
+    pub fn state(&self) -> State {
+        match self.state {
+            1 => State::Offered,
+            2 => State::Moved,
+            3 => State::Resetting,
+            _ => State::Frozen,
+        }
+    }
+
+    /// Decides on a packet from the client.
+    #[inline(always)]
+    pub fn inbound(&self, segment: &Segment) -> Inbound {
+        let acknowledges = segment.flags & (SYN | ACK) == ACK;
+        match self.state() {
+            // An ACK for bytes that were never written here proves that the target is serving,
+            // often before its confirmation arrives.
+            State::Offered if acknowledges && segment.ack.wrapping_sub(self.written) as i32 > 0 => {
+                Inbound::PassOn
+            }
+            State::Frozen | State::Offered | State::Resetting => Inbound::Hold,
+            State::Moved
+                if segment.opens() && self.knows_isn != 0 && segment.seq == self.client_isn =>
+            {
+                Inbound::DuplicateSyn
+            }
+            // Anyone can forge a SYN, so the entry stays until the handshake completes.
+            State::Moved if segment.opens() => Inbound::Deliver,
+            State::Moved
+                if acknowledges
+                    && self.reopening != 0
+                    && segment.seq == self.reopen_seq
+                    && segment.ack == self.reopen_ack =>
+            {
+                Inbound::Reopen
+            }
+            State::Moved => Inbound::PassOn,
+        }
+    }
+
+    /// Decides on a packet from this host's TCP.
+    #[inline(always)]
+    pub fn outbound(&self, segment: &Segment) -> Outbound {
+        match self.state() {
+            State::Moved if segment.flags & (SYN | ACK) == SYN | ACK => Outbound::Answer,
+            State::Resetting if segment.flags & RST != 0 => Outbound::Send,
+            _ => Outbound::Silence,
+        }
+    }
+
+    /// Notes which segment would complete the handshake that `syn_ack` answers.
+    #[inline(always)]
+    pub fn expect_handshake(&mut self, syn_ack: &Segment) {
+        self.reopen_seq = syn_ack.ack;
+        self.reopen_ack = syn_ack.seq.wrapping_add(1);
+        self.reopening = 1;
+    }
+}

@@ -1,0 +1,141 @@
+//! Changes a frame's addresses and keeps its checksums true.
+
+use crate::flow::Address;
+use crate::frame::{Change, FrameMut, Truncated};
+use crate::parse::{ECN, Segment};
+
+/// A MAC address, in words so that eBPF can copy it in three steps.
+pub type Mac = [u16; 3];
+
+/// Sets both MAC addresses. A kept source would make switches learn the sender on our port.
+#[inline(always)]
+pub fn macs<F: FrameMut + ?Sized>(
+    frame: &mut F,
+    destination: &Mac,
+    source: &Mac,
+) -> Result<(), Truncated> {
+    frame.write16(0, destination[0])?;
+    frame.write16(2, destination[1])?;
+    frame.write16(4, destination[2])?;
+    frame.write16(6, source[0])?;
+    frame.write16(8, source[1])?;
+    frame.write16(10, source[2])
+}
+
+/// Sends the segment to `address` and `port`. An ICMP error's quoted source changes with it.
+#[inline(always)]
+pub fn destination<F: FrameMut + ?Sized>(
+    frame: &mut F,
+    segment: &Segment,
+    address: &Address,
+    port: u16,
+) -> Result<(), Truncated> {
+    let old = &segment.flow.local;
+    let ports = Change::default().and(segment.flow.local_port.into(), port.into());
+    let outer = replace(frame, segment.ipv6, segment.network, End::Destination, old, address)?;
+    if segment.quoted == 0 {
+        frame.write16(segment.transport + 2, port)?;
+        return frame.mend_transport(segment.transport + 16, outer, ports);
+    }
+    // The quoted TCP checksum stays: it covers bytes that were cut off, so nobody checks it.
+    let inner = replace(frame, segment.ipv6, segment.transport + 8, End::Source, old, address)?;
+    frame.write16(segment.quoted, port)?;
+    if segment.ipv6 {
+        frame.mend_transport(segment.transport + 2, outer, ports.and(0, inner.folded().into()))
+    } else {
+        // ICMP has no pseudo-header, and the quoted header's own checksum cancels its change.
+        frame.mend_transport(segment.transport + 2, Change::default(), ports)
+    }
+}
+
+/// Makes a TCP segment come from `address` and `port`.
+#[inline(always)]
+pub fn source<F: FrameMut + ?Sized>(
+    frame: &mut F,
+    segment: &Segment,
+    address: &Address,
+    port: u16,
+) -> Result<(), Truncated> {
+    let pseudo =
+        replace(frame, segment.ipv6, segment.network, End::Source, &segment.flow.client, address)?;
+    frame.write16(segment.transport, port)?;
+    let ports = Change::default().and(segment.flow.client_port.into(), port.into());
+    frame.mend_transport(segment.transport + 16, pseudo, ports)
+}
+
+/// Takes one from the time to live. Returns false, with nothing changed, if none would be left.
+#[inline(always)]
+pub fn spend_hop<F: FrameMut + ?Sized>(
+    frame: &mut F,
+    segment: &Segment,
+) -> Result<bool, Truncated> {
+    let (at, shift) =
+        if segment.ipv6 { (segment.network + 6, 0) } else { (segment.network + 8, 8) };
+    let old = frame.number16(at)?;
+    if (old >> shift) as u8 <= 1 {
+        return Ok(false);
+    }
+    let new = old.wrapping_sub(1 << shift).to_be();
+    frame.write16(at, new)?;
+    if !segment.ipv6 {
+        mend_ipv4(frame, segment.network, Change::default().and(old.to_be().into(), new.into()))?;
+    }
+    Ok(true)
+}
+
+/// Withdraws a SYN's request for ECN, which a restored socket could not honour.
+#[inline(always)]
+pub fn decline_ecn<F: FrameMut + ?Sized>(
+    frame: &mut F,
+    segment: &Segment,
+) -> Result<(), Truncated> {
+    let old = frame.read16(segment.transport + 12)?;
+    let new = old & !ECN.to_be();
+    frame.write16(segment.transport + 12, new)?;
+    frame.mend_transport(
+        segment.transport + 16,
+        Change::default(),
+        Change::default().and(old.into(), new.into()),
+    )
+}
+
+/// An address field's distance from the source address, in addresses.
+#[derive(Clone, Copy)]
+enum End {
+    Source = 0,
+    Destination = 1,
+}
+
+#[inline(always)]
+fn replace<F: FrameMut + ?Sized>(
+    frame: &mut F,
+    ipv6: bool,
+    header: usize,
+    end: End,
+    old: &Address,
+    new: &Address,
+) -> Result<Change, Truncated> {
+    let last = Change::default().and(old.0[3], new.0[3]);
+    if ipv6 {
+        let at = header + 8 + 16 * end as usize;
+        frame.write32(at, new.0[0])?;
+        frame.write32(at + 4, new.0[1])?;
+        frame.write32(at + 8, new.0[2])?;
+        frame.write32(at + 12, new.0[3])?;
+        Ok(last.and(old.0[0], new.0[0]).and(old.0[1], new.0[1]).and(old.0[2], new.0[2]))
+    } else {
+        frame.write32(header + 12 + 4 * end as usize, new.0[3])?;
+        mend_ipv4(frame, header, last)?;
+        Ok(last)
+    }
+}
+
+#[inline(always)]
+fn mend_ipv4<F: FrameMut + ?Sized>(
+    frame: &mut F,
+    header: usize,
+    change: Change,
+) -> Result<(), Truncated> {
+    let checksum = frame.read16(header + 10)?;
+    frame.write16(header + 10, change.applied_to(checksum))
+}

@@ -1,0 +1,99 @@
+//! What user space tells both programs: the services, and how to reach each node.
+
+use crate::flow::Address;
+use crate::rewrite::Mac;
+
+/// The most services, that is VIPs, on one host.
+pub const MAX_SERVICES: usize = 16;
+/// The most interfaces that a program is attached to.
+pub const MAX_INTERFACES: usize = 8;
+/// The most nodes, past and present, that a host knows while its program stays attached.
+pub const MAX_HOPS: u32 = 4096;
+
+/// An address and port that clients' packets arrive for.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Service {
+    /// The address.
+    pub address: Address,
+    /// The port, in network byte order; 0 ends the list.
+    pub port: u16,
+    /// The port that back-ends use for it when addresses are translated, in network byte order.
+    pub backend_port: u16,
+}
+
+/// An interface that the forwarder listens on.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Interface {
+    /// Its index; 0 ends the list.
+    pub index: u32,
+    /// Its MAC address.
+    pub mac: Mac,
+    /// Its MTU.
+    pub mtu: u16,
+}
+
+/// The one value of the settings map.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Settings {
+    /// Seeds the flow hash, so that outsiders cannot aim their connections at one back-end.
+    pub seed: u64,
+    /// Not 0 where back-ends have their own addresses (`l43`).
+    pub translate: u32,
+    /// The index of the device that the gate sends held packets to.
+    pub pen: u32,
+    /// The interfaces, the node's own first.
+    pub interfaces: [Interface; MAX_INTERFACES],
+    /// The services.
+    pub services: [Service; MAX_SERVICES],
+}
+
+impl Settings {
+    /// The first service that `wanted` accepts.
+    #[inline(always)]
+    pub fn service(&self, wanted: impl Fn(&Service) -> bool) -> Option<&Service> {
+        self.services.iter().take_while(|service| service.port != 0).find(|service| wanted(service))
+    }
+
+    /// The service at this address and port.
+    #[inline(always)]
+    pub fn service_at(&self, address: &Address, port: u16) -> Option<&Service> {
+        self.service(|service| service.port == port && service.address == *address)
+    }
+
+    /// The interface with this index.
+    #[inline(always)]
+    pub fn interface(&self, index: u32) -> Option<&Interface> {
+        self.interfaces.iter().find(|interface| interface.index == index)
+    }
+}
+
+/// How to reach one node. Flow entries and the Maglev table name a hop by its slot; slot 0 is
+/// never used, so that a zeroed table names nobody.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hop {
+    /// The address that the node is known by; zero in a free slot.
+    pub node: Address,
+    /// What IPv4 packets are translated to; zero if the node has no such address.
+    pub ipv4: Address,
+    /// What IPv6 packets are translated to; zero if the node has no such address.
+    pub ipv6: Address,
+    /// The interface that leads to it; 0 until that and its MAC address are known.
+    pub interface: u32,
+    /// Its MAC address.
+    pub destination: Mac,
+    /// The MAC address of `interface`.
+    pub source: Mac,
+}
+
+impl Hop {
+    /// The node's address of one family, if it has one.
+    #[inline(always)]
+    pub fn address(&self, ipv6: bool) -> Option<&Address> {
+        Some(if ipv6 { &self.ipv6 } else { &self.ipv4 })
+            .filter(|address| **address != Address::default())
+    }
+}

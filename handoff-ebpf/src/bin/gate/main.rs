@@ -1,0 +1,174 @@
+//! The gate: keeps a back-end's TCP away from connections that are moving or have moved.
+
+#![no_std]
+#![no_main]
+
+mod socket;
+
+use aya_ebpf::bindings::BPF_F_INGRESS;
+use aya_ebpf::helpers::generated::{bpf_redirect, bpf_redirect_neigh};
+use aya_ebpf::macros::{classifier, map};
+use aya_ebpf::maps::HashMap;
+use aya_ebpf::programs::TcContext;
+use handoff_common::counter::Counter;
+use handoff_common::flow::FlowKey;
+use handoff_common::frame::{Frame, Truncated};
+use handoff_common::gate::{Entry, Inbound, Outbound};
+use handoff_common::parse::{ECN, Segment};
+use handoff_common::rewrite;
+use handoff_common::settings::Settings;
+use handoff_ebpf::packet::TcFrame;
+use handoff_ebpf::{HOPS, SETTINGS, count};
+
+/// Leaves the packet to the next program on the hook, and then to the kernel.
+const TCX_NEXT: i32 = -1;
+const TCX_DROP: i32 = 2;
+
+/// A plain hash table, since an entry must never be evicted. It is sized when loaded.
+#[map(name = "flows_v1")]
+static FLOWS: HashMap<FlowKey, Entry> = HashMap::with_max_entries(1, 0);
+
+/// Why a packet is dropped.
+#[derive(Clone, Copy)]
+struct Dropped(Counter);
+
+impl From<Truncated> for Dropped {
+    #[inline(always)]
+    fn from(_: Truncated) -> Self {
+        Self(Counter::Malformed)
+    }
+}
+
+#[inline(always)]
+fn verdict(result: Result<i32, Dropped>) -> i32 {
+    result.unwrap_or_else(|Dropped(reason)| {
+        count(reason, 1);
+        TCX_DROP
+    })
+}
+
+#[classifier]
+fn handoff_in(context: TcContext) -> i32 {
+    verdict(inbound(&mut TcFrame(&context)))
+}
+
+#[classifier]
+fn handoff_out(context: TcContext) -> i32 {
+    verdict(outbound(&TcFrame(&context)))
+}
+
+/// Runs on the pen's device: a packet written there arrives once more on the node's interface.
+#[classifier]
+fn handoff_replay(_: TcContext) -> i32 {
+    SETTINGS
+        .get(0)
+        .map_or(TCX_DROP, |settings| redirect(settings.interfaces[0].index, BPF_F_INGRESS))
+}
+
+#[inline(always)]
+fn inbound(frame: &mut TcFrame) -> Result<i32, Dropped> {
+    let Some(settings) = SETTINGS.get(0) else { return Ok(TCX_NEXT) };
+    let mut segment = Segment::default();
+    if segment.read(frame).is_err()
+        || settings.service_at(&segment.flow.local, segment.flow.local_port).is_none()
+        || for_another_host(frame)
+    {
+        return Ok(TCX_NEXT);
+    }
+    // SAFETY: map values stay allocated while a program runs. It is copied at once, because a
+    // replaced value's memory is soon used again.
+    let Some(entry) = (unsafe { FLOWS.get(&segment.flow) }).copied() else {
+        if segment.opens() || socket::exists(frame, &segment) || disowned(frame)? {
+            return deliver(frame, &segment);
+        }
+        // The kernel would answer with a reset, but the connection may be alive on another node.
+        count(Counter::Stray, 1);
+        return Ok(redirect(settings.pen, 0));
+    };
+    match entry.inbound(&segment) {
+        Inbound::Deliver => deliver(frame, &segment),
+        Inbound::Reopen => {
+            count(Counter::StaleEntry, 1);
+            let _ = FLOWS.remove(&segment.flow);
+            Ok(TCX_NEXT)
+        }
+        Inbound::Hold => {
+            count(Counter::Held, 1);
+            Ok(redirect(settings.pen, 0))
+        }
+        Inbound::PassOn => pass_on(frame, &segment, settings, entry.hop),
+        Inbound::DuplicateSyn => Err(Dropped(Counter::DuplicateSyn)),
+    }
+}
+
+#[inline(always)]
+fn outbound(frame: &TcFrame) -> Result<i32, Dropped> {
+    let Some(settings) = SETTINGS.get(0) else { return Ok(TCX_NEXT) };
+    let mut segment = Segment::default();
+    if segment.read(frame).is_err()
+        || settings.service_at(&segment.flow.client, segment.flow.client_port).is_none()
+    {
+        return Ok(TCX_NEXT);
+    }
+    let Some(entry) = FLOWS.get_ptr_mut(segment.flow.reversed()) else { return Ok(TCX_NEXT) };
+    // SAFETY: map values stay allocated while a program runs; racing writers store whole fields.
+    let entry = unsafe { &mut *entry };
+    match entry.outbound(&segment) {
+        Outbound::Send => {}
+        Outbound::Answer => entry.expect_handshake(&segment),
+        Outbound::Silence => return Err(Dropped(Counter::Silenced)),
+    }
+    Ok(TCX_NEXT)
+}
+
+/// Whether a switch flooded the frame here; the kernel will drop it.
+#[inline(always)]
+fn for_another_host(frame: &TcFrame) -> bool {
+    const PACKET_OTHERHOST: u32 = 3;
+    // SAFETY: the context is valid while the program runs.
+    unsafe { (*frame.0.skb.skb).pkt_type == PACKET_OTHERHOST }
+}
+
+/// The pen zeroes the source MAC address of a stray that nobody claimed.
+#[inline(always)]
+fn disowned(frame: &TcFrame) -> Result<bool, Truncated> {
+    Ok(frame.read16(6)? | frame.read16(8)? | frame.read16(10)? == 0)
+}
+
+#[inline(always)]
+fn deliver(frame: &mut TcFrame, segment: &Segment) -> Result<i32, Dropped> {
+    if segment.opens() && segment.flags & ECN != 0 {
+        rewrite::decline_ecn(frame, segment)?;
+    }
+    Ok(TCX_NEXT)
+}
+
+#[inline(always)]
+fn pass_on(
+    frame: &mut TcFrame,
+    segment: &Segment,
+    settings: &Settings,
+    hop: u32,
+) -> Result<i32, Dropped> {
+    let hop = HOPS.get(hop).filter(|hop| hop.interface != 0).ok_or(Dropped(Counter::NoNextHop))?;
+    if !rewrite::spend_hop(frame, segment)? {
+        return Err(Dropped(Counter::Expired));
+    }
+    let action = if settings.translate == 0 {
+        rewrite::macs(frame, &hop.destination, &hop.source)?;
+        redirect(hop.interface, 0)
+    } else {
+        let target = hop.address(segment.ipv6).ok_or(Dropped(Counter::NoNextHop))?;
+        rewrite::destination(frame, segment, target, segment.flow.local_port)?;
+        // SAFETY: with no next hop given, the helper routes by the packet's destination.
+        unsafe { bpf_redirect_neigh(hop.interface, core::ptr::null_mut(), 0, 0) as i32 }
+    };
+    count(Counter::PassedOn, 1);
+    Ok(action)
+}
+
+#[inline(always)]
+fn redirect(interface: u32, flags: u32) -> i32 {
+    // SAFETY: the helper takes plain numbers.
+    unsafe { bpf_redirect(interface, flags.into()) as i32 }
+}

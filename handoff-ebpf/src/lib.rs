@@ -1,0 +1,46 @@
+//! What the forwarder and the gate share: packet access, and the maps that both have.
+//!
+//! A map's name ends in the version of its layout. A new daemon takes over the maps of the attached
+//! program by name, so a changed layout needs a new name and a migration.
+
+#![no_std]
+
+pub mod packet;
+
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, PerCpuArray};
+use handoff_common::counter::{self, Counter};
+use handoff_common::settings::{Hop, MAX_HOPS, Settings};
+
+/// Written anew by every daemon, so it has no version.
+#[map(name = "settings")]
+pub static SETTINGS: Array<Settings> = Array::with_max_entries(1, 0);
+
+/// The nodes, by slot.
+#[map(name = "hops_v1")]
+pub static HOPS: Array<Hop> = Array::with_max_entries(MAX_HOPS, 0);
+
+#[map(name = "counters_v1")]
+static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(counter::SLOTS, 0);
+
+/// Adds to a counter, and returns this CPU's total.
+#[inline(always)]
+pub fn count(counter: Counter, amount: u64) -> u64 {
+    let Some(total) = COUNTERS.get_ptr_mut(counter as u32) else { return 0 };
+    // SAFETY: the value is this CPU's own, and the programs do not interrupt each other.
+    unsafe {
+        *total += amount;
+        *total
+    }
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+// The verifier would refuse a program that could get here.
+#[cfg(not(test))]
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}

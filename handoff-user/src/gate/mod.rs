@@ -1,0 +1,163 @@
+//! The gate: a pair of TC programs and their table, which make a handoff correct on one host.
+
+mod attach;
+mod entries;
+mod moved;
+mod pen;
+mod source;
+mod target;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+pub use moved::Moved;
+pub use source::{Declined, Frozen, Offered};
+
+use crate::error::Error;
+use crate::flow::{Flow, Peer};
+use crate::hops::{self, Hops};
+use crate::host::diag::Diag;
+use crate::object::{Counters, Kind, Object};
+use crate::sys::table::When;
+use entries::Entries;
+use pen::Pen;
+
+/// Is told of each flow whose packets this host has no socket and no entry for.
+type OnStray = Box<dyn FnMut(Flow) + Send>;
+
+/// How to open a [`Gate`].
+pub struct GateOptions {
+    address: IpAddr,
+    services: Vec<SocketAddr>,
+    capacity: u32,
+    translate: bool,
+    on_stray: Option<OnStray>,
+}
+
+impl GateOptions {
+    /// A gate for the host with this own `address`, and for connections to these `services`.
+    pub fn new(address: IpAddr, services: impl IntoIterator<Item = SocketAddr>) -> Self {
+        Self {
+            address,
+            services: services.into_iter().collect(),
+            capacity: 65536,
+            translate: false,
+            on_stray: None,
+        }
+    }
+
+    /// The most connections that can be frozen or away at once. The default is 65,536.
+    pub fn capacity(self, capacity: u32) -> Self {
+        Self { capacity, ..self }
+    }
+
+    /// Says that each host serves on its own address, behind something that translates the shared
+    /// one. A moved connection then takes the target's address and keeps its port. By default the
+    /// hosts share the service's address and a link.
+    pub fn translate(self, translate: bool) -> Self {
+        Self { translate, ..self }
+    }
+
+    /// Calls `on_stray`, on the gate's own thread, when packets arrive for a connection that this
+    /// host knows nothing of. They are held until [`Gate::redirect`] or [`Gate::disown`], and
+    /// dropped after three seconds. By default they draw a reset, as without a gate.
+    pub fn on_stray(self, on_stray: impl FnMut(Flow) + Send + 'static) -> Self {
+        Self { on_stray: Some(Box::new(on_stray)), ..self }
+    }
+}
+
+/// This host's gate. Clones share it. A network namespace has one, used from threads inside it.
+///
+/// The programs and their table stay on the interface when the process ends, so connections that
+/// have moved away go on working. The next [`open`](Self::open) takes them over.
+#[derive(Clone)]
+pub struct Gate {
+    shared: Arc<Shared>,
+    pen: Arc<Pen>,
+}
+
+/// What the pen's thread uses too.
+struct Shared {
+    entries: Entries,
+    hops: Hops,
+    diag: Diag,
+    counters: Counters,
+    address: IpAddr,
+    services: Vec<SocketAddr>,
+    translate: bool,
+}
+
+impl Gate {
+    /// Attaches the gate to the interface that has the host's address, and to those of default routes.
+    pub fn open(options: GateOptions) -> Result<Self, Error> {
+        let GateOptions { address, services, capacity, translate, on_stray } = options;
+        crate::host::check_privileges()?;
+        let interfaces = attach::interfaces(address)?;
+        let mut object =
+            Object::load(Kind::Gate, capacity, attach::predecessor(&interfaces)?.as_ref())?;
+        let programs = attach::Programs::load(&mut object)?;
+        let device = pen::Device::create(&programs.replay)?;
+
+        let mut settings =
+            hops::settings(&interfaces, services.iter().map(|service| (*service, 0)))?;
+        (settings.translate, settings.pen) = (translate.into(), device.index);
+        object.table("settings")?.put(&0_u32, &settings, When::Always)?;
+        let shared = Arc::new(Shared {
+            entries: Entries::take_over(object.flows()?)?,
+            hops: Hops::new(&mut object, translate)?,
+            diag: Diag::open()?,
+            counters: object.counters()?,
+            address,
+            services,
+            translate,
+        });
+        let pen = Arc::new(Pen::start(device, shared.clone(), on_stray)?);
+        programs.attach(&interfaces)?;
+        Ok(Self { shared, pen })
+    }
+
+    /// Detaches the gate from every interface, and says whether there was one. Connections that are
+    /// passed on through this host lose their way.
+    pub fn remove() -> Result<bool, Error> {
+        attach::remove()
+    }
+
+    /// Has the way to `peer` found ahead of the first offer, and kept up to date.
+    pub fn add_peer(&self, peer: impl Into<Peer>) -> Result<(), Error> {
+        self.shared.hops.add(peer.into()).map(drop)
+    }
+
+    /// Every host that was added or offered to since the gate was first attached.
+    pub fn peers(&self) -> Vec<IpAddr> {
+        self.shared.hops.nodes()
+    }
+
+    /// The number of entries in the table.
+    pub fn entries(&self) -> Result<u64, Error> {
+        self.shared.entries.count()
+    }
+
+    /// What the gate has counted, by name. Counters at zero are left out.
+    pub fn counters(&self) -> Result<BTreeMap<&'static str, u64>, Error> {
+        let mut counters = self.shared.counters.read()?;
+        counters.extend(
+            Some(("dropped_while_held", self.pen.dropped())).filter(|(_, count)| *count != 0),
+        );
+        Ok(counters)
+    }
+}
+
+impl Shared {
+    /// Another host's name for a flow, in this host's terms.
+    fn localise(&self, flow: Flow) -> Result<Flow, Error> {
+        let stands_for = |own: &&SocketAddr| {
+            **own == flow.local
+                || (self.translate
+                    && own.port() == flow.local.port()
+                    && own.is_ipv4() == flow.local.is_ipv4())
+        };
+        let local = *self.services.iter().find(stands_for).ok_or(Error::NotAService(flow.local))?;
+        Ok(Flow { local, ..flow })
+    }
+}

@@ -1,0 +1,119 @@
+//! The pen: where packets wait while nobody may receive them.
+//!
+//! The gate redirects them to a TAP device. A thread reads them, and writes each back once its
+//! flow's entry has changed; it then meets the gate again. A dropped packet would instead cost the
+//! client a retransmission, often after a timeout.
+
+mod held;
+mod keeper;
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+
+use aya::programs::{ProgramFd, TcAttachType};
+use netlink_packet_route::link::LinkAttribute;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::{OnStray, Shared};
+use crate::error::{During, Error};
+use crate::flow::Flow;
+use crate::host;
+use crate::sys::{bpf, tap};
+
+/// Packets that the device keeps until the thread reads them.
+const DEVICE_QUEUE: u32 = 8192;
+
+pub struct Device {
+    file: File,
+    pub index: u32,
+}
+
+impl Device {
+    pub fn create(replay: &ProgramFd) -> Result<Self, Error> {
+        let (file, name) =
+            tap::create("handoff%d").during("making the pen's device with /dev/net/tun")?;
+        let index = nix::net::if_::if_nametoindex(name.as_str()).during("if_nametoindex")?;
+        // This only spares the device IPv6's own chatter, and a kernel may lack IPv6.
+        let _ = host::set_sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), 1);
+        bpf::attach(index, TcAttachType::Ingress, replay.as_fd(), None)
+            .during("attaching the gate (TCX)")?;
+        host::bring_up(index, vec![LinkAttribute::TxQueueLen(DEVICE_QUEUE)])?;
+        Ok(Self { file, index })
+    }
+}
+
+/// How other threads reach the pen's.
+struct Signals {
+    wake: EventFd,
+    /// Set before the thread looks at an entry, so that no change after that look is missed.
+    holding: AtomicBool,
+    stop: AtomicBool,
+    /// At most as many as there are strays.
+    disowned: Mutex<Vec<Flow>>,
+    dropped: AtomicU64,
+}
+
+pub struct Pen {
+    signals: Arc<Signals>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Pen {
+    pub(super) fn start(
+        device: Device,
+        shared: Arc<Shared>,
+        on_stray: Option<OnStray>,
+    ) -> Result<Self, Error> {
+        let signals = Arc::new(Signals {
+            wake: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
+                .during("eventfd")?,
+            holding: AtomicBool::new(false),
+            stop: AtomicBool::new(false),
+            disowned: Mutex::default(),
+            dropped: AtomicU64::new(0),
+        });
+        let keeper = keeper::Keeper::new(device.file, shared, signals.clone(), on_stray);
+        let thread = thread::Builder::new()
+            .name("pen".into())
+            .spawn(|| keeper.run())
+            .during("starting a thread")?;
+        Ok(Self { signals, thread: Some(thread) })
+    }
+
+    /// Says that an entry has changed. It costs nothing while the pen is empty.
+    pub fn recheck(&self) {
+        if self.signals.holding.load(Ordering::SeqCst) {
+            self.wake();
+        }
+    }
+
+    pub fn disown(&self, flow: Flow) {
+        self.signals.disowned.lock().unwrap_or_else(PoisonError::into_inner).push(flow);
+        self.wake();
+    }
+
+    pub fn dropped(&self) -> u64 {
+        self.signals.dropped.load(Ordering::Relaxed)
+    }
+
+    fn wake(&self) {
+        // It fails only if the counter is full, and then the thread is woken anyway.
+        let _ = self.signals.wake.write(1);
+    }
+}
+
+impl Drop for Pen {
+    fn drop(&mut self) {
+        self.signals.stop.store(true, Ordering::SeqCst);
+        self.wake();
+        // The stray callback may own the last handle, and a thread cannot wait for itself.
+        if let Some(thread) =
+            self.thread.take().filter(|thread| thread.thread().id() != thread::current().id())
+        {
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! The source's side of a handoff, as types: a live socket, then frozen, then offered.
+
+use std::cell::Cell;
+use std::fmt;
+use std::net::{IpAddr, TcpStream};
+
+use handoff_common::gate::Entry;
+use handoff_common::protocol::{self, Outcome, Step};
+
+use super::Gate;
+use crate::error::Error;
+use crate::flow::Flow;
+use crate::repair::{self, Snapshot};
+use crate::sys::table::When;
+use crate::sys::tcp;
+
+/// A handoff could not begin. The connection is as it was.
+#[derive(Debug, thiserror::Error)]
+#[error("{error}")]
+pub struct Declined {
+    /// Why.
+    pub error: Error,
+    /// The connection; `None` only if the kernel would not let it resume either.
+    pub stream: Option<TcpStream>,
+}
+
+/// A connection that neither sends nor receives. Dropping it closes it in the ordinary way.
+#[derive(Debug)]
+pub struct Frozen {
+    departure: Departure,
+    /// Whether a snapshot was taken, and the sequence number after its last byte.
+    written: Cell<Option<u32>>,
+}
+
+/// A frozen connection that a target may have restored. Dropping it resets the connection, since
+/// resuming it could make two sockets transmit.
+#[derive(Debug)]
+pub struct Offered(Departure);
+
+/// A socket behind its entry.
+struct Departure {
+    gate: Gate,
+    flow: Flow,
+    entry: Entry,
+    socket: Option<TcpStream>,
+    on_drop: &'static [Step],
+}
+
+impl Gate {
+    /// Stops a connection, holding back the client's packets until it resumes here or elsewhere.
+    ///
+    /// Fails with [`Error::TableFull`], [`Error::NotAService`] or [`Error::Closing`]. The stream
+    /// must have no clones, and must not have been shut down.
+    pub fn freeze(&self, stream: TcpStream) -> Result<Frozen, Declined> {
+        let flow =
+            Flow::of(&stream).and_then(|flow| match self.shared.services.contains(&flow.local) {
+                // A delayed ACK goes out now: the target cannot know that one is owed.
+                true => tcp::TCP_QUICKACK.set(&stream, 1).map(|()| flow),
+                false => Err(Error::NotAService(flow.local)),
+            });
+        let flow = match flow {
+            Ok(flow) => flow,
+            Err(error) => return Err(Declined { error, stream: Some(stream) }),
+        };
+        let entry = self.shared.entries.fresh();
+        let mut departure =
+            Departure { gate: self.clone(), flow, entry, socket: Some(stream), on_drop: &[] };
+        match departure.run(protocol::FREEZE) {
+            Ok(()) => {
+                departure.on_drop = protocol::THAW;
+                Ok(Frozen { departure, written: Cell::new(None) })
+            }
+            Err(error) => {
+                // The socket never entered repair mode.
+                let opened = departure.run(&[Step::OpenGate]);
+                Err(Declined { error, stream: departure.socket.take().filter(|_| opened.is_ok()) })
+            }
+        }
+    }
+}
+
+impl Frozen {
+    /// Gives the sequence number of the client's SYN, from [`client_isn`](crate::client_isn) or an
+    /// earlier snapshot. With it, a late duplicate of that SYN is dropped rather than answered.
+    pub fn set_client_isn(&mut self, isn: Option<u32>) {
+        (self.departure.entry.client_isn, self.departure.entry.knows_isn) =
+            (isn.unwrap_or(0), isn.is_some().into());
+    }
+
+    /// Reads the connection's state. Fails with [`Error::Closing`] or [`Error::TooLarge`].
+    pub fn snapshot(&self) -> Result<Snapshot, Error> {
+        let Departure { flow, entry, socket, .. } = &self.departure;
+        let isn = (entry.knows_isn != 0).then_some(entry.client_isn);
+        let (snapshot, written) =
+            repair::capture(socket.as_ref().ok_or(Error::Closing)?, *flow, isn)?;
+        self.written.set(Some(written));
+        Ok(snapshot)
+    }
+
+    /// Resumes the connection here.
+    pub fn thaw(self) -> Result<TcpStream, Error> {
+        self.departure.resume()
+    }
+
+    /// Declares that the snapshot is about to be sent to `target`. Call this before sending it: the
+    /// client's first packets for the target can arrive here before the target's answer does.
+    ///
+    /// Fails with [`Error::NoNextHop`] while the kernel does not know the target's MAC address.
+    pub fn offer(self, target: IpAddr) -> Result<Offered, Declined> {
+        let mut departure = self.departure;
+        let written =
+            self.written.get().ok_or(Error::BadSnapshot("none was taken before the offer"));
+        let offered = written.and_then(|written| {
+            departure.entry.written = written;
+            departure.entry.hop = departure.gate.shared.hops.usable(target)?.into();
+            departure.run(protocol::OFFER)
+        });
+        match offered {
+            Ok(()) => {
+                departure.on_drop = protocol::conclude(Outcome::Unknown);
+                Ok(Offered(departure))
+            }
+            Err(error) => Err(Declined { error, stream: departure.resume().ok() }),
+        }
+    }
+}
+
+impl Offered {
+    /// The target has the connection: the socket here goes, and packets are passed on.
+    pub fn accepted(mut self) -> Result<(), Error> {
+        self.0.finish(protocol::conclude(Outcome::Accepted))
+    }
+
+    /// The target has said that it will not restore the connection, or the snapshot was certainly
+    /// never sent: the connection resumes here.
+    pub fn refused(self) -> Result<TcpStream, Error> {
+        self.0.resume()
+    }
+}
+
+impl Departure {
+    fn resume(mut self) -> Result<TcpStream, Error> {
+        self.finish(protocol::conclude(Outcome::Refused))?;
+        self.socket.take().ok_or(Error::Closing)
+    }
+
+    fn finish(&mut self, steps: &[Step]) -> Result<(), Error> {
+        self.on_drop = &[];
+        let result = self.run(steps);
+        if result.is_err() {
+            // An entry that is neither moved nor gone would hold the flow's packets for ever.
+            let _ = self.run(&[Step::Discard, Step::OpenGate]);
+        }
+        self.gate.pen.recheck();
+        result
+    }
+
+    fn run(&mut self, steps: &[Step]) -> Result<(), Error> {
+        steps.iter().try_for_each(|step| self.step(*step))
+    }
+
+    fn step(&mut self, step: Step) -> Result<(), Error> {
+        let place = || self.gate.shared.entries.lock(&self.flow);
+        let socket = self.socket.as_ref().ok_or(Error::Closing);
+        match step {
+            Step::Gate(state) => {
+                place().put(&Entry { state: state as u8, ..self.entry }, When::Always)
+            }
+            Step::OpenGate => place().remove(),
+            Step::EnterRepair => repair::enter(socket?),
+            Step::LeaveRepair => repair::leave(socket?, true),
+            Step::Reset => repair::reset_on_close(socket?).map(|()| self.socket = None),
+            Step::Discard => {
+                self.socket = None;
+                Ok(())
+            }
+        }
+    }
+}
+
+impl Drop for Departure {
+    fn drop(&mut self) {
+        if !self.on_drop.is_empty()
+            && let Err(error) = self.finish(self.on_drop)
+        {
+            tracing::warn!(client = %self.flow.client, %error, "cannot end a handoff cleanly");
+        }
+    }
+}
+
+impl fmt::Debug for Departure {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.flow.fmt(formatter)
+    }
+}

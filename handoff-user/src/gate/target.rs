@@ -1,0 +1,62 @@
+//! The target's side of a handoff.
+
+use std::net::TcpStream;
+
+use handoff_common::protocol::{RESTORE, RestoreStep};
+
+use super::Gate;
+use crate::error::Error;
+use crate::flow::Flow;
+use crate::host::diag::Life;
+use crate::repair::{self, Snapshot};
+use crate::sys::table::When;
+
+impl Gate {
+    /// Continues a connection on this host. The stream is non-blocking.
+    ///
+    /// Restore a snapshot at most once, and only while its source waits for the answer. After any
+    /// error but [`Error::Broken`] nothing was sent, and the offer may be refused.
+    pub fn restore(&self, snapshot: &Snapshot) -> Result<TcpStream, Error> {
+        let flow = self.shared.localise(snapshot.flow())?;
+        let mut socket = Err(Error::Closing);
+        for step in RESTORE {
+            match step {
+                RestoreStep::Build => socket = Ok(self.build(snapshot, &flow)?),
+                RestoreStep::OpenGate => self.shared.entries.lock(&flow).remove()?,
+                RestoreStep::Resume => {
+                    repair::resume(socket.as_ref().map_err(|_| Error::Closing)?, snapshot)?
+                }
+            }
+        }
+        socket
+    }
+
+    fn build(&self, snapshot: &Snapshot, flow: &Flow) -> Result<TcpStream, Error> {
+        match repair::build(snapshot, flow.local) {
+            Err(Error::Occupied) => {
+                self.evict(flow).and_then(|()| repair::build(snapshot, flow.local))
+            }
+            built => built,
+        }
+    }
+
+    /// Destroys what an earlier connection with the same addresses left. The client has finished
+    /// with that one, or it could not have opened this one.
+    fn evict(&self, flow: &Flow) -> Result<(), Error> {
+        let (diag, entries) = (&self.shared.diag, &self.shared.entries);
+        let Some(old) = diag.find(flow)? else { return Ok(()) };
+        match old.life {
+            Life::Open => Err(Error::Occupied),
+            Life::TimeWait => diag.destroy(flow, old),
+            // Destroying this one makes it send a reset, which the gate must stop.
+            Life::Transient => {
+                let place = entries.lock(flow);
+                let before = place.get()?;
+                place.put(&entries.fresh(), When::Always)?;
+                let destroyed = diag.destroy(flow, old);
+                before.map_or_else(|| place.remove(), |entry| place.put(&entry, When::Always))?;
+                destroyed
+            }
+        }
+    }
+}

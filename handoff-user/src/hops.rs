@@ -1,0 +1,180 @@
+//! Keeps a program's table of nodes in step with the kernel's routes and neighbours.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use handoff_common::flow::Address;
+use handoff_common::rewrite::Mac;
+use handoff_common::settings::{
+    self, Hop, MAX_HOPS, MAX_INTERFACES, MAX_SERVICES, Service, Settings,
+};
+
+use crate::error::Error;
+use crate::flow::Peer;
+use crate::host::{self, Interface, Route};
+use crate::object::Object;
+use crate::sys::table::{Table, When};
+
+/// Known routes that one refresh looks up again, in turn.
+const ROUTES_PER_REFRESH: usize = 16;
+
+pub struct Hops {
+    table: Table<u32, Hop>,
+    /// Whether packets reach a node by IP address, and so through routers.
+    routed: bool,
+    known: Mutex<Known>,
+}
+
+#[derive(Default)]
+struct Known {
+    /// The node in slot `n` is at index `n - 1`. Slots are never freed, as entries may name them.
+    nodes: Vec<(Hop, Option<Route>)>,
+    slots: HashMap<IpAddr, u16>,
+    turn: usize,
+}
+
+impl Hops {
+    pub fn new(object: &mut Object, routed: bool) -> Result<Self, Error> {
+        let table = object.table::<u32, Hop>("hops_v1")?;
+        let mut known = Known::default();
+        table.for_each(|slot, hop| {
+            if hop.node != Address::default() {
+                known.slots.insert(hop.node.into(), *slot as u16);
+                known.nodes.push((*hop, None));
+            }
+        })?;
+        Ok(Self { table, routed, known: Mutex::new(known) })
+    }
+
+    fn known(&self) -> MutexGuard<'_, Known> {
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives `peer` a slot, or corrects the one that it has.
+    pub fn add(&self, peer: Peer) -> Result<u16, Error> {
+        let known = &mut *self.known();
+        let slot =
+            known.slots.get(&peer.address).map_or(known.nodes.len() + 1, |slot| usize::from(*slot));
+        if slot >= MAX_HOPS as usize {
+            return Err(Error::Setup(format!(
+                "over {} nodes have been known here; run `handoff unload`",
+                slot - 1
+            )));
+        }
+        let (ipv4, ipv6) = match peer.address {
+            IpAddr::V4(_) => (Some(peer.address), peer.address6.map(IpAddr::V6)),
+            IpAddr::V6(_) => (None, Some(peer.address)),
+        };
+        let [ipv4, ipv6] =
+            [ipv4, ipv6].map(|address| address.map(Address::from).unwrap_or_default());
+        let old = known.nodes.get(slot - 1).map(|(hop, _)| *hop).unwrap_or_default();
+        let hop = Hop { node: peer.address.into(), ipv4, ipv6, ..old };
+        self.table.put(&(slot as u32), &hop, When::Always)?;
+        match known.nodes.get_mut(slot - 1) {
+            Some(node) => node.0 = hop,
+            None => known.nodes.push((hop, None)),
+        }
+        known.slots.insert(peer.address, slot as u16);
+        Ok(slot as u16)
+    }
+
+    /// The slot of a node that packets can be sent to. A stranger is added, and looked for once.
+    pub fn usable(&self, node: IpAddr) -> Result<u16, Error> {
+        let find = || {
+            let known = self.known();
+            let slot = *known.slots.get(&node)?;
+            Some((slot, known.nodes.get(usize::from(slot) - 1)?.0.interface != 0))
+        };
+        match find() {
+            Some((slot, true)) => return Ok(slot),
+            Some(_) => {}
+            None => drop(self.add(node.into())?),
+        }
+        self.refresh()?;
+        find().filter(|(_, usable)| *usable).map(|(slot, _)| slot).ok_or(Error::NoNextHop(node))
+    }
+
+    pub fn node(&self, slot: u32) -> Option<IpAddr> {
+        Some(self.known().nodes.get((slot as usize).checked_sub(1)?)?.0.node.into())
+    }
+
+    pub fn nodes(&self) -> Vec<IpAddr> {
+        self.known().nodes.iter().map(|(hop, _)| hop.node.into()).collect()
+    }
+
+    /// Takes up changed routes and MAC addresses. Returns the nodes that cannot be reached yet.
+    pub fn refresh(&self) -> Result<Vec<IpAddr>, Error> {
+        // The lock is on the path of every handoff, so it is not held while the kernel is asked.
+        let (nodes, turn) = {
+            let mut known = self.known();
+            known.turn = known.turn.wrapping_add(1);
+            (known.nodes.clone(), known.turn)
+        };
+        let (neighbours, interfaces) = (host::neighbours()?, pnet::datalink::interfaces());
+        let turns = nodes.len().div_ceil(ROUTES_PER_REFRESH);
+        let mut unreachable = Vec::new();
+        for (index, (hop, mut route)) in nodes.into_iter().enumerate() {
+            let address = IpAddr::from(hop.node);
+            if route.is_none() || index % turns == turn % turns {
+                route = host::route_to(address)
+                    .filter(|route| self.routed || route.next_hop == address);
+            }
+            let neighbour = route.and_then(|route| neighbours.get(&route));
+            if let Some(route) = route.filter(|_| neighbour.is_none_or(|neighbour| neighbour.stale))
+            {
+                // A failure shows as the node staying unreachable.
+                let _ = host::solicit(route);
+            }
+            let own = route
+                .and_then(|route| interfaces.iter().find(|listed| listed.index == route.interface));
+            let mut known = self.known();
+            let Some(node) = known.nodes.get_mut(index) else { continue };
+            let mut hop = node.0;
+            // While a neighbour does not answer, its last address is the best guess.
+            if let (Some(own), Some(neighbour)) = (own, neighbour) {
+                hop.interface = own.index;
+                hop.source = words(own.mac.unwrap_or_default().octets());
+                hop.destination = words(neighbour.mac);
+            }
+            if hop != node.0 {
+                self.table.put(&(index as u32 + 1), &hop, When::Always)?;
+            }
+            *node = (hop, route);
+            if hop.interface == 0 {
+                unreachable.push(address);
+            }
+        }
+        Ok(unreachable)
+    }
+}
+
+fn words(mac: [u8; 6]) -> Mac {
+    [0, 2, 4].map(|at| u16::from_ne_bytes([mac[at], mac[at + 1]]))
+}
+
+/// Settings with these interfaces, and these services with their back-end ports.
+pub fn settings(
+    interfaces: &[Interface],
+    services: impl ExactSizeIterator<Item = (std::net::SocketAddr, u16)>,
+) -> Result<Settings, Error> {
+    if interfaces.len() > MAX_INTERFACES || services.len() > MAX_SERVICES {
+        let limits = format!(
+            "at most {MAX_INTERFACES} interfaces and {MAX_SERVICES} service addresses are supported"
+        );
+        return Err(Error::Setup(limits));
+    }
+    let mut settings = Settings::default();
+    for (slot, interface) in settings.interfaces.iter_mut().zip(interfaces) {
+        let mtu = interface.mtu.try_into().unwrap_or(u16::MAX);
+        *slot = settings::Interface { index: interface.index, mac: words(interface.mac), mtu };
+    }
+    for (slot, (service, backend_port)) in settings.services.iter_mut().zip(services) {
+        *slot = Service {
+            address: service.ip().into(),
+            port: service.port().to_be(),
+            backend_port: backend_port.to_be(),
+        };
+    }
+    Ok(settings)
+}

@@ -1,0 +1,106 @@
+//! Finds and destroys the kernel's socket for a flow, also one that no process holds any more.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::{Mutex, PoisonError};
+
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_SOCK_DIAG;
+
+use crate::error::{During, Error};
+use crate::flow::Flow;
+
+const SOCK_DIAG_BY_FAMILY: u16 = 20;
+const SOCK_DESTROY: u16 = 21;
+const ANY_COOKIE: [u8; 8] = [0xff; 8];
+/// The length of a netlink header.
+const HEADER: usize = 16;
+/// A header and a `struct inet_diag_req_v2`.
+const REQUEST: usize = HEADER + 56;
+
+/// How far a socket has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Life {
+    /// Its owner can still write to it.
+    Open,
+    /// It is in its handshake, or was closed on this side and has more to say or hear.
+    Transient,
+    /// It only waits for old packets to die out.
+    TimeWait,
+}
+
+/// One socket that was found.
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub life: Life,
+    cookie: [u8; 8],
+}
+
+pub struct Diag(Mutex<Socket>);
+
+impl Diag {
+    pub fn open() -> Result<Self, Error> {
+        Ok(Self(Mutex::new(Socket::new(NETLINK_SOCK_DIAG).during("socket(NETLINK_SOCK_DIAG)")?)))
+    }
+
+    pub fn find(&self, flow: &Flow) -> Result<Option<Found>, Error> {
+        let Some(answer) =
+            self.ask(SOCK_DIAG_BY_FAMILY, 0, flow, ANY_COOKIE).during("sock_diag")?
+        else {
+            return Ok(None);
+        };
+        // The kernel's TCP states. Where a flow has no socket, the look-up finds the listener.
+        let life = match answer[HEADER + 1] {
+            7 | 10 => return Ok(None),
+            1 | 8 => Life::Open,
+            6 => Life::TimeWait,
+            _ => Life::Transient,
+        };
+        Ok(Some(Found { life, cookie: std::array::from_fn(|index| answer[HEADER + 44 + index]) }))
+    }
+
+    /// Destroys `socket` if it is still there. Without its cookie, the listener could be hit instead.
+    pub fn destroy(&self, flow: &Flow, socket: Found) -> Result<(), Error> {
+        self.ask(SOCK_DESTROY, libc::NLM_F_ACK, flow, socket.cookie)
+            .map(drop)
+            .during("sock_diag(SOCK_DESTROY)")
+    }
+
+    fn ask(
+        &self,
+        kind: u16,
+        flags: i32,
+        flow: &Flow,
+        cookie: [u8; 8],
+    ) -> io::Result<Option<[u8; 128]>> {
+        let address = |address: IpAddr| match address {
+            IpAddr::V4(address) => (u128::from(address.to_bits()) << 96).to_be_bytes(),
+            IpAddr::V6(address) => address.octets(),
+        };
+        let family = if flow.local.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
+        let mut request = Vec::with_capacity(REQUEST);
+        request.extend((REQUEST as u32).to_ne_bytes());
+        request.extend(kind.to_ne_bytes());
+        request.extend(((libc::NLM_F_REQUEST | flags) as u16).to_ne_bytes());
+        request.extend([0; 8]);
+        request.extend([family as u8, libc::IPPROTO_TCP as u8, 0, 0, 0xff, 0xff, 0xff, 0xff]);
+        request.extend(flow.local.port().to_be_bytes());
+        request.extend(flow.client.port().to_be_bytes());
+        request.extend(address(flow.local.ip()));
+        request.extend(address(flow.client.ip()));
+        request.extend([0; 4]);
+        request.extend(cookie);
+
+        let mut answer = [0; 128];
+        let socket = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        socket.send(&request, 0)?;
+        socket.recv(&mut &mut answer[..], 0)?;
+        if u16::from_ne_bytes([answer[4], answer[5]]) == SOCK_DIAG_BY_FAMILY {
+            return Ok(Some(answer));
+        }
+        match -i32::from_ne_bytes(std::array::from_fn(|index| answer[HEADER + index])) {
+            0 | libc::ENOENT | libc::ESTALE => Ok(None),
+            code => Err(io::Error::from_raw_os_error(code)),
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! Looks at this host's network, and prepares it to serve a shared address.
+//!
+//! Everything here acts on the calling thread's network namespace.
+
+mod address;
+pub(crate) mod diag;
+mod link;
+pub(crate) mod netlink;
+mod privileges;
+mod route;
+mod sysctl;
+
+pub use address::{announce, hold_quietly, release};
+pub use link::{Interface, interface_named, interface_with, interfaces, local_addresses};
+pub(crate) use link::{bring_up, set_xdp};
+pub use privileges::check_privileges;
+pub use route::{Route, default_interfaces, route_to};
+pub(crate) use route::{neighbours, solicit};
+pub(crate) use sysctl::set_sysctl;
+pub use sysctl::{accept_asymmetric_paths, forward_translated, sysctl};

@@ -1,0 +1,168 @@
+//! Loads an embedded eBPF object, taking over the maps of the program that it will replace.
+//!
+//! Programs are attached without links, so the interface itself pins them and their maps. Unlike
+//! pins under `/sys/fs/bpf`, that needs no mount, is the same in every mount namespace, cannot
+//! collide between nodes on one machine, and ends with the interface.
+
+use std::collections::BTreeMap;
+
+use aya::maps::{Map, MapData, PerCpuArray};
+use aya::programs::{Program, ProgramFd, ProgramInfo};
+use aya::{Ebpf, EbpfLoader};
+use handoff_common::counter::Counter;
+use handoff_common::flow::FlowKey;
+
+use crate::error::{During, Error, explain};
+use crate::sys::Plain;
+use crate::sys::bpf::PrivateFs;
+use crate::sys::table::{Table, When};
+
+const FLOWS: &str = "flows_v1";
+
+/// The maps that outlive a process, besides the flow table.
+const KEPT: [&str; 5] = ["hops_v1", "counters_v1", "maglev_v1", "syns_v1", "backends_v1"];
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Forwarder,
+    Gate,
+}
+
+impl Kind {
+    fn bytes(self) -> &'static [u8] {
+        match self {
+            Self::Forwarder => aya::include_bytes_aligned!("../objects/forwarder.o"),
+            Self::Gate => aya::include_bytes_aligned!("../objects/gate.o"),
+        }
+    }
+
+    fn failed(self, error: &dyn std::error::Error) -> Error {
+        let object = match self {
+            Self::Forwarder => "forwarder",
+            Self::Gate => "gate",
+        };
+        Error::Load { object, detail: explain(error) }
+    }
+}
+
+pub struct Object {
+    kind: Kind,
+    pub ebpf: Ebpf,
+    /// The predecessor's flow table, where it has another size and must be copied.
+    resized: Option<MapData>,
+}
+
+impl Object {
+    pub fn load(
+        kind: Kind,
+        capacity: u32,
+        predecessor: Option<&ProgramInfo>,
+    ) -> Result<Self, Error> {
+        crate::host::check_privileges()?;
+        let mut loader = EbpfLoader::new();
+        // Nothing is relocated against the kernel's types, and parsing them takes long.
+        loader.btf(None).map_max_entries(FLOWS, capacity);
+        let mut resized = None;
+        // aya reuses only maps that it finds by path.
+        let pins = predecessor.map(|_| PrivateFs::new().during("fsmount(bpf)")).transpose()?;
+        if let (Some(predecessor), Some(pins)) = (predecessor, &pins) {
+            for id in
+                predecessor.map_ids().map_err(|error| kind.failed(&error))?.unwrap_or_default()
+            {
+                let map = MapData::from_id(id).map_err(|error| kind.failed(&error))?;
+                let info = map.info().map_err(|error| kind.failed(&error))?;
+                let Some(name) =
+                    KEPT.into_iter().chain([FLOWS]).find(|name| name.as_bytes() == info.name())
+                else {
+                    continue;
+                };
+                if name == FLOWS && info.max_entries() != capacity {
+                    resized = Some(map);
+                } else {
+                    map.pin(pins.path(name)).map_err(|error| kind.failed(&error))?;
+                    loader.map_pin_path(name, pins.path(name));
+                }
+            }
+        }
+        Ok(Self {
+            kind,
+            ebpf: loader.load(kind.bytes()).map_err(|error| kind.failed(&error))?,
+            resized,
+        })
+    }
+
+    /// Sends a program through the verifier. Its maps must not have been taken yet.
+    pub fn program(&mut self, name: &str) -> Result<ProgramFd, Error> {
+        let kind = self.kind;
+        let program = self.ebpf.program_mut(name).ok_or_else(|| missing(name))?;
+        match program {
+            Program::Xdp(program) => program.load(),
+            Program::SchedClassifier(program) => program.load(),
+            _ => return Err(missing(name)),
+        }
+        .map_err(|error| kind.failed(&error))?;
+        program.fd().map_err(|error| kind.failed(&error))?.try_clone().during("dup")
+    }
+
+    pub fn table<K: Plain, V: Plain>(&mut self, name: &str) -> Result<Table<K, V>, Error> {
+        match self.ebpf.take_map(name) {
+            Some(Map::Array(map) | Map::HashMap(map)) => Table::new(map),
+            _ => Err(missing(name)),
+        }
+    }
+
+    /// The flow table, with all of the predecessor's entries.
+    pub fn flows<V: Plain>(&mut self) -> Result<Table<FlowKey, V>, Error> {
+        let flows = self.table(FLOWS)?;
+        let mut copied = Ok(());
+        if let Some(old) = self.resized.take() {
+            Table::new(old)?.for_each(|key, value| {
+                if copied.is_ok() {
+                    copied = flows.put(key, value, When::Always);
+                }
+            })?;
+        }
+        match copied {
+            Err(Error::TableFull) => Err(Error::Setup(
+                "the attached flow table holds more entries than the new size allows".into(),
+            )),
+            copied => copied.map(|()| flows),
+        }
+    }
+
+    pub fn counters(&mut self) -> Result<Counters, Error> {
+        let map = self.ebpf.take_map("counters_v1").ok_or_else(|| missing("counters_v1"))?;
+        Ok(Counters(map.try_into().map_err(|error| self.kind.failed(&error))?))
+    }
+}
+
+fn missing(name: &str) -> Error {
+    Error::Setup(format!("the embedded eBPF object lacks {name}; run `cargo xtask build-ebpf`"))
+}
+
+pub struct Counters(PerCpuArray<MapData, u64>);
+
+impl Counters {
+    /// The totals of the counters that have counted anything.
+    pub fn read(&self) -> Result<BTreeMap<&'static str, u64>, Error> {
+        let mut totals = BTreeMap::new();
+        for (counter, name) in Counter::ALL {
+            let values =
+                self.0.get(&(*counter as u32), 0).map_err(|error| Error::Setup(explain(&error)))?;
+            totals.insert(
+                *name,
+                values.iter().fold(0_u64, |total, value| total.wrapping_add(*value)),
+            );
+        }
+        totals.retain(|_, total| *total != 0);
+        Ok(totals)
+    }
+}
+
+/// Why the programs on an interface could not be examined.
+pub fn cannot_inspect(interface: &str, error: &dyn std::error::Error) -> Error {
+    let detail = explain(error);
+    Error::Setup(format!(
+        "cannot examine the programs on {interface}, which needs Linux 6.6 and CAP_SYS_ADMIN: {detail}"
+    ))
+}

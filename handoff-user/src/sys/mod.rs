@@ -1,0 +1,38 @@
+//! System calls that no safe crate wraps. All of this crate's `unsafe` is below here.
+
+pub mod bpf;
+pub mod table;
+pub mod tap;
+pub mod tcp;
+
+use handoff_common::flow::{Address, FlowKey};
+use handoff_common::forwarder::Steering;
+use handoff_common::gate::Entry;
+use handoff_common::settings::{Hop, Settings};
+
+/// A type that the kernel may read and fill as bytes.
+///
+/// # Safety
+///
+/// It has no padding, and every bit pattern is one of its values.
+pub unsafe trait Plain: Copy {}
+
+macro_rules! plain {
+    ($($kind:ty = $size:literal),*) => {$(
+        // SAFETY: these are integers or `repr(C)` structures of integers, and the size given is the
+        // sum of their fields'.
+        unsafe impl Plain for $kind {}
+        const _: () = assert!(size_of::<$kind>() == $size);
+    )*};
+}
+
+plain!(u8 = 1, u16 = 2, u32 = 4, i32 = 4);
+plain!(Address = 16, FlowKey = 36, Steering = 8, Entry = 32, Hop = 64, Settings = 432);
+
+// SAFETY: an array has no padding between its elements.
+unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
+
+fn zeroed<T: Plain>() -> T {
+    // SAFETY: every bit pattern is a `T`.
+    unsafe { std::mem::zeroed() }
+}

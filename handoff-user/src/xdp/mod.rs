@@ -1,0 +1,204 @@
+//! The front-end's XDP forwarder and its tables.
+
+mod attach;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
+
+use aya::programs::ProgramFd;
+use aya_log::EbpfLogger;
+use handoff_common::flow::{Address, FlowKey};
+use handoff_common::forwarder::{MaglevTable, Steering};
+use handoff_common::settings::Settings;
+
+pub use attach::{Mode, attach_pass, remove};
+pub use handoff_common::forwarder::MAGLEV_SIZE;
+
+use crate::error::{Error, explain};
+use crate::flow::{Flow, Peer, Whereabouts};
+use crate::gate::Moved;
+use crate::hops::{self, Hops};
+use crate::host::{self, Interface};
+use crate::object::{Counters, Kind, Object};
+use crate::sys::table::{Table, When};
+
+const PROGRAM: &str = "handoff_forward";
+
+/// How to load a [`Forwarder`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// Where the service's packets arrive and leave.
+    pub interfaces: Vec<Interface>,
+    /// What clients connect to, each with the port that back-ends use for it under `translate`.
+    pub services: Vec<(SocketAddr, u16)>,
+    /// Whether IP addresses are rewritten, in both directions, rather than MAC addresses.
+    pub translate: bool,
+    /// Seeds the flow hash. Forwarders with the same seed and table choose alike.
+    pub seed: u64,
+    /// The most entries in the flow table. Its memory is allocated at once.
+    pub capacity: u32,
+}
+
+/// A loaded forwarder.
+///
+/// Once attached, the program and its tables stay on the interfaces when the process ends. The next
+/// [`load`](Self::load) takes the tables over, and [`attach`](Self::attach) swaps the program
+/// without losing a packet.
+pub struct Forwarder {
+    options: Options,
+    program: ProgramFd,
+    settings: Table<u32, Settings>,
+    flows: Table<FlowKey, Steering>,
+    maglev: Table<u32, MaglevTable>,
+    backends: Table<Address, u8>,
+    hops: Hops,
+    counters: Counters,
+    flush_log: Box<dyn FnMut()>,
+}
+
+impl Forwarder {
+    /// Loads the program through the verifier, without attaching it.
+    pub fn load(options: Options) -> Result<Self, Error> {
+        host::check_privileges()?;
+        let predecessor =
+            options.interfaces.iter().find_map(|interface| attach::ours(interface).transpose());
+        let mut object =
+            Object::load(Kind::Forwarder, options.capacity, predecessor.transpose()?.as_ref())?;
+        let program = object.program(PROGRAM)?;
+        let mut log =
+            EbpfLogger::init(&mut object.ebpf).map_err(|error| Error::Setup(explain(&error)))?;
+        let forwarder = Self {
+            program,
+            settings: object.table("settings")?,
+            flows: object.flows()?,
+            maglev: object.table("maglev_v1")?,
+            backends: object.table("backends_v1")?,
+            hops: Hops::new(&mut object, options.translate)?,
+            counters: object.counters()?,
+            flush_log: Box::new(move || log.flush()),
+            options,
+        };
+        forwarder.write_settings()?;
+        Ok(forwarder)
+    }
+
+    fn write_settings(&self) -> Result<(), Error> {
+        let Options { interfaces, services, translate, seed, .. } = &self.options;
+        let settings = hops::settings(interfaces, services.iter().copied())?;
+        self.settings.put(
+            &0,
+            &Settings { seed: *seed, translate: (*translate).into(), ..settings },
+            When::Always,
+        )
+    }
+
+    /// Attaches to every interface, and says how. With no `mode`, each gets one that forwards there.
+    pub fn attach(&self, mode: Option<Mode>) -> Result<Vec<Mode>, Error> {
+        let attach = |interface: &Interface| {
+            if self.options.translate {
+                host::forward_translated(
+                    interface,
+                    self.options.services.iter().any(|(vip, _)| vip.is_ipv6()),
+                )?;
+            }
+            attach::attach(interface, self.program.as_fd(), mode)
+        };
+        self.options.interfaces.iter().map(attach).collect()
+    }
+
+    /// Sets the back-ends, and the Maglev table of [`MAGLEV_SIZE`] indexes into them.
+    ///
+    /// Former back-ends get no new connections, and keep those that are steered to them.
+    pub fn set_backends(&self, backends: &[Peer], table: &[u16]) -> Result<(), Error> {
+        let slots =
+            backends.iter().map(|peer| self.hops.add(*peer)).collect::<Result<Vec<_>, _>>()?;
+        for address in backends
+            .iter()
+            .flat_map(|peer| [Some(peer.address), peer.address6.map(IpAddr::V6)])
+            .flatten()
+        {
+            self.backends.put(&address.into(), &1, When::Always)?;
+        }
+        let table: Option<Box<[u16]>> =
+            table.iter().map(|index| slots.get(usize::from(*index)).copied()).collect();
+        let table: Option<Box<MaglevTable>> = table.and_then(|table| table.try_into().ok());
+        let table = table
+            .ok_or_else(|| Error::Setup("the Maglev table does not fit the back-ends".into()))?;
+        self.hops.refresh()?;
+        self.maglev.put(&0, &table, When::Always)
+    }
+
+    /// Takes up changed routes, MAC addresses and MTUs, and hands the program's log to the `log`
+    /// crate. Call it a few times a second. Returns the nodes that no way is known to.
+    pub fn refresh(&mut self) -> Result<Vec<IpAddr>, Error> {
+        (self.flush_log)();
+        let now =
+            self.options.interfaces.iter().map(|interface| host::interface_named(&interface.name));
+        let now = now.collect::<Result<Vec<_>, _>>()?;
+        if now != self.options.interfaces {
+            self.options.interfaces = now;
+            self.write_settings()?;
+        }
+        self.hops.refresh()
+    }
+
+    /// Sends a connection's packets straight to its `owner`. Fails with [`Error::TableFull`].
+    ///
+    /// `client_isn` keeps a late call from misleading a later connection from the same port.
+    pub fn steer(&self, flow: Flow, owner: IpAddr, client_isn: Option<u32>) -> Result<(), Error> {
+        let hop = self.hops.usable(owner)?;
+        let steering = Steering {
+            client_isn: client_isn.unwrap_or(0),
+            hop,
+            unchecked: client_isn.is_some().into(),
+        };
+        self.flows.put(&flow.key(), &steering, When::Always)
+    }
+
+    /// The flow table's entries, to be settled like [a gate's](crate::Gate::moved).
+    pub fn steered(&self) -> Result<Vec<Moved>, Error> {
+        let mut steered = Vec::new();
+        self.flows.for_each(|key, steering| {
+            let to = self.hops.node(steering.hop.into());
+            steered.extend(to.map(|to| Moved {
+                flow: (*key).into(),
+                to,
+                serial: serial(steering),
+            }));
+        })?;
+        Ok(steered)
+    }
+
+    /// Keeps, repoints or removes an entry by its owner's `answer`, unless it has been replaced since.
+    pub fn settle(&self, moved: &Moved, answer: Whereabouts) -> Result<(), Error> {
+        if answer == Whereabouts::Here {
+            return Ok(());
+        }
+        let key = moved.flow.key();
+        match (self.flows.get(&key)?.filter(|steering| serial(steering) == moved.serial), answer) {
+            (Some(steering), Whereabouts::MovedTo(node)) => self.flows.put(
+                &key,
+                &Steering { hop: self.hops.usable(node)?, ..steering },
+                When::Present,
+            ),
+            (Some(_), _) => self.flows.remove(&key),
+            (None, _) => Ok(()),
+        }
+    }
+
+    /// The number of entries in the flow table.
+    pub fn entries(&self) -> Result<u64, Error> {
+        self.flows.count()
+    }
+
+    /// What the program has counted, by name. Counters at zero are left out.
+    pub fn counters(&self) -> Result<BTreeMap<&'static str, u64>, Error> {
+        self.counters.read()
+    }
+}
+
+fn serial(steering: &Steering) -> u64 {
+    u64::from(steering.client_isn) << 16 | u64::from(steering.hop)
+}
