@@ -81,7 +81,7 @@ impl Algorithm for Replicated {
     fn decide(&mut self, loads: &mut Loads, request: Request, now: Duration) -> Decision {
         let (target, now_ms) = (request.target, now.as_millis() as u64);
         let set = self.sets.get_or_insert_mut(target.key(), Set::default);
-        let node = match loads.least_of(&set.nodes, target) {
+        let node = match loads.least_of(&set.nodes) {
             Some(node) if !self.thresholds.overloaded(loads, node, target) => node,
             least => {
                 if least.is_none() {

@@ -17,6 +17,9 @@ pub(super) struct Loads {
     pub layout: Layout,
     nodes: Vec<Node>,
     pools: Vec<Pool>,
+    /// Each node's level above its number, or the greatest value if it is down. A hot target can
+    /// have hundreds of nodes, and comparing these takes no branch.
+    order: Vec<u64>,
 }
 
 struct Node {
@@ -50,7 +53,7 @@ impl Loads {
             let ranking = Ranking::new(members.iter().map(|node| layout.nodes[*node].weight));
             pools.push(Pool { ranking, load: 0, weight: layout.weight_of(members) });
         }
-        Self { layout: layout.clone(), nodes, pools }
+        Self { layout: layout.clone(), order: (0..nodes.len() as u64).collect(), nodes, pools }
     }
 
     pub fn set(&mut self, node: usize, load: u64) {
@@ -77,6 +80,7 @@ impl Loads {
             }
         }
         (node.load, node.level, node.up) = (load, level, up);
+        self.order[index] = if up { level.min(1 << 47) << 16 | index as u64 } else { u64::MAX };
     }
 
     pub fn load(&self, node: usize) -> u64 {
@@ -116,10 +120,10 @@ impl Loads {
         self.layout.pools[pool][self.pools[pool].ranking.take()]
     }
 
-    /// The least loaded of those `nodes` that can serve the target.
-    pub fn least_of(&self, nodes: &[u16], target: Target) -> Option<usize> {
-        let nodes = nodes.iter().map(|node| usize::from(*node));
-        nodes.filter(|node| self.can_serve(*node, target)).min_by_key(|node| self.level(*node))
+    /// The least loaded of those `nodes` that are up.
+    pub fn least_of(&self, nodes: &[u16]) -> Option<usize> {
+        let least = nodes.iter().map(|node| self.order[usize::from(*node)]).min()?;
+        (least != u64::MAX).then_some(usize::from(least as u16))
     }
 
     /// The load and the weight of the target's pool, failed nodes left out.

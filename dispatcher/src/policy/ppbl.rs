@@ -36,7 +36,7 @@ impl Algorithm for Ppbl {
         if level <= self.overload || level <= loads.level(loads.least(target)) {
             return Some(owner);
         }
-        let known = loads.least_of(&owned.serving, target);
+        let known = loads.least_of(&owned.serving);
         let known = known.filter(|node| loads.level(*node) <= self.overload);
         let node = known.unwrap_or_else(|| loads.take_least(target));
         owned.serving.retain(|other| usize::from(*other) != node);
