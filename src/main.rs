@@ -1,7 +1,9 @@
 //! The command line. Exit status: 0 done, 1 failed, 2 wrong call.
 
 mod config;
+mod logs;
 mod output;
+mod sim;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
@@ -18,6 +20,8 @@ enum Command {
     Keygen(config::Keygen),
     /// Check a configuration file
     Check(config::Check),
+    /// Simulate what the policies would make of an access log
+    Sim(Box<sim::Sim>),
 }
 
 impl Command {
@@ -25,6 +29,7 @@ impl Command {
         match self {
             Self::Keygen(keygen) => keygen.run(),
             Self::Check(check) => check.run(),
+            Self::Sim(sim) => sim.run(),
         }
     }
 }

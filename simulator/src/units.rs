@@ -43,6 +43,27 @@ impl FromStr for Count {
     }
 }
 
+/// A part of a whole, typed as `0.2` or `20%`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Share(pub f64);
+
+impl FromStr for Share {
+    type Err = BadNumber;
+
+    fn from_str(text: &str) -> Result<Self, BadNumber> {
+        let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+        let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
+        let bad = || BadNumber { text: text.into(), wanted: "a share such as 0.2 or 20%" };
+        share.filter(|share| (0.0..=1.0).contains(share)).map(Self).ok_or_else(bad)
+    }
+}
+
+impl fmt::Display for Share {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{:.1}%", self.0 * 100.0))
+    }
+}
+
 /// A size. `MB` is a power of ten; `MiB` and a bare `M` are powers of two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bytes(pub u64);

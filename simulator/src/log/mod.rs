@@ -13,6 +13,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+pub(crate) use account::printable;
 pub use account::{Account, Example, LeftOut, Reason};
 
 use crate::trace::{Builder, Trace};

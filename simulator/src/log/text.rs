@@ -1,9 +1,7 @@
 //! The fields that all formats share.
 
 use super::Reason;
-
-/// No reply is larger, and the model's sums cannot overflow below it.
-pub(crate) const MAX_SIZE: u64 = 1 << 40;
+use crate::trace::MAX_SIZE;
 
 /// The text, or nothing if it is one of the marks for a missing value.
 pub(super) fn given(text: &str) -> &str {

@@ -9,6 +9,8 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 
 use spool::{Record, Sorted, Spool};
 
+/// A larger size is a fault in the log. Below it, the model's sums cannot overflow.
+pub(crate) const MAX_SIZE: u64 = 1 << 40;
 /// The size of every object in a log that gives none.
 pub(crate) const ASSUMED_SIZE: u64 = 8 << 10;
 /// The size in a record whose line gave none.

@@ -1,0 +1,187 @@
+//! The discrete-event model of a cluster, after section 3 of Pai et al.
+//!
+//! A fixed number of requests is outstanding: when one ends, the trace's next is admitted. This
+//! file has the cluster and its loop, [`front`] takes a request to its node, and [`node`] serves it.
+
+mod front;
+mod least;
+mod memory;
+mod node;
+mod queues;
+mod tally;
+
+use handoff_dispatcher::policy::{self, Kind, Load};
+use handoff_dispatcher::{Layout, Target};
+use hashbrown::HashMap;
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+
+pub use tally::Run;
+
+use crate::trace::{Object, Trace};
+use crate::{Costs, Error, FrontEnd, Policy, Setup, Sweep};
+use memory::Memory;
+use queues::{Events, Server};
+use tally::{Source, Tally, Work};
+
+/// Progress is told after this many requests.
+const PROGRESS_STEP: u64 = 1 << 14;
+
+/// What a job does when it next wakes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Decide,
+    SetUp,
+    Fetch,
+    Send,
+    Finish,
+}
+
+/// A request in progress.
+#[derive(Clone, Copy)]
+struct Job {
+    admitted: f64,
+    size: u64,
+    sent: u64,
+    object: u32,
+    node: u16,
+    moved: bool,
+    step: Step,
+    source: Source,
+}
+
+#[derive(Clone, Default)]
+struct Node {
+    cpu: Server,
+    load: Load,
+    /// How much of [`Cluster::broadcast_work`] its CPU has been given.
+    heard: f64,
+}
+
+struct Cluster {
+    setup: Setup,
+    costs: Costs,
+    policy: policy::Policy,
+    /// By object, for `cap` with classes.
+    classes: Vec<u16>,
+    rng: Xoshiro256PlusPlus,
+    events: Events,
+    front_end: Server,
+    dispatcher: Server,
+    nodes: Vec<Node>,
+    disks: Vec<Server>,
+    disks_per_node: usize,
+    memory: Memory,
+    /// By node and object, the reads in progress, with the jobs that share them.
+    reads: HashMap<(u16, u32), Vec<Job>>,
+    /// The CPU time that broadcasts have cost each node. Keeping one sum makes a broadcast O(1).
+    broadcast_work: f64,
+    /// The least load at which a node is not idle.
+    busy_from: u32,
+    tally: Tally,
+}
+
+pub(crate) fn run(
+    trace: &Trace,
+    sweep: &Sweep,
+    setup: Setup,
+    progress: &impl Fn(u64),
+) -> Result<Run, Error> {
+    let mut cluster = Cluster::new(trace, sweep, setup)?;
+    let concurrency = sweep.admitted(setup.nodes);
+    let warm_up = (trace.request_count() as f64 * sweep.warm_up) as u64;
+    let mut requests = trace.requests().map(|request| request.map_err(Error::Spool));
+    for request in requests.by_ref().take(concurrency as usize) {
+        cluster.admit(request?);
+    }
+    let mut finished = 0;
+    while let Some(job) = cluster.events.pop() {
+        match job.step {
+            Step::Decide => cluster.decide(job),
+            Step::SetUp => cluster.set_up(job),
+            Step::Fetch => cluster.fetch(job),
+            Step::Send => cluster.send(job, 0.0),
+            Step::Finish => {
+                cluster.finish(job);
+                finished += 1;
+                if finished == warm_up {
+                    let work = cluster.work();
+                    cluster.tally.restart(cluster.events.now, work);
+                }
+                if finished % PROGRESS_STEP == 0 {
+                    progress(PROGRESS_STEP);
+                }
+                if let Some(request) = requests.next() {
+                    cluster.admit(request?);
+                }
+            }
+        }
+    }
+    progress(finished % PROGRESS_STEP);
+    let work = cluster.work();
+    Ok(cluster.tally.finish(setup, concurrency, cluster.events.now, work))
+}
+
+impl Cluster {
+    fn new(trace: &Trace, sweep: &Sweep, setup: Setup) -> Result<Self, Error> {
+        let kind = match setup.policy {
+            Policy::Live(kind) => kind,
+            Policy::LbGc | Policy::WrrGms => Kind::Wrr,
+        };
+        let texts = if kind == Kind::Cap { &sweep.classes[..] } else { &[] };
+        let class = |object: &Object| {
+            texts.iter().position(|text| object.name().contains(text)).map_or(0, |at| at as u16 + 1)
+        };
+        let pools = vec![(0..setup.nodes).collect(); texts.len() + 1];
+        let layout = Layout::uniform(setup.nodes).and_then(|layout| layout.with_pools(pools));
+        let layout = layout.ok_or_else(|| Error::Setting("too many nodes or classes".into()))?;
+        let costs = match setup.front_end {
+            FrontEnd::Free => {
+                Costs { handoff: 0.0, dispatch: 0.0, message: 0.0, forward: 0.0, ..sweep.costs }
+            }
+            _ => sweep.costs,
+        };
+        Ok(Self {
+            setup,
+            costs,
+            policy: policy::Policy::new(kind, &sweep.tuning_for(setup.policy, trace), &layout),
+            classes: trace.objects().iter().take_while(|_| !texts.is_empty()).map(class).collect(),
+            // Not the stream that drew a Zipf workload from the same seed.
+            rng: Xoshiro256PlusPlus::seed_from_u64(!sweep.seed.rotate_left(16)),
+            events: Events::new(setup.nodes * (1 + sweep.disks)),
+            front_end: Server::default(),
+            dispatcher: Server::default(),
+            nodes: vec![Node::default(); setup.nodes],
+            disks: vec![Server::default(); setup.nodes * sweep.disks],
+            disks_per_node: sweep.disks,
+            memory: Memory::new(setup, trace.objects().len(), sweep.seed),
+            reads: HashMap::new(),
+            broadcast_work: 0.0,
+            busy_from: (u64::from(sweep.tuning.t_low) * 2).div_ceil(5) as u32,
+            tally: Tally::new(setup.nodes),
+        })
+    }
+
+    fn target(&self, object: u32) -> Target {
+        let mut target = Target::new(object.into());
+        target.pool = self.classes.get(object as usize).copied().unwrap_or(0);
+        target
+    }
+
+    /// Gives a node's CPU more work, and tells when that will be done.
+    fn compute(&mut self, node: usize, work: f64) -> f64 {
+        let Node { cpu, heard, .. } = &mut self.nodes[node];
+        cpu.catch_up(self.broadcast_work - std::mem::replace(heard, self.broadcast_work));
+        cpu.serve(self.events.now, work)
+    }
+
+    fn work(&self) -> Work {
+        let cpu = |node: &Node| node.cpu.busy + self.broadcast_work - node.heard;
+        [
+            self.nodes.iter().map(cpu).sum::<f64>() / self.nodes.len() as f64,
+            self.disks.iter().map(|disk| disk.busy).sum::<f64>() / self.disks.len() as f64,
+            self.front_end.busy,
+            self.dispatcher.busy,
+        ]
+    }
+}
