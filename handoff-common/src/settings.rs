@@ -50,23 +50,28 @@ pub struct Settings {
     pub services: [Service; MAX_SERVICES],
 }
 
+// These give copies: the verifier would follow a reference to each element through all later code.
 impl Settings {
     /// The first service that `wanted` accepts.
     #[inline(always)]
-    pub fn service(&self, wanted: impl Fn(&Service) -> bool) -> Option<&Service> {
-        self.services.iter().take_while(|service| service.port != 0).find(|service| wanted(service))
+    pub fn service(&self, wanted: impl Fn(&Service) -> bool) -> Option<Service> {
+        self.services
+            .iter()
+            .take_while(|service| service.port != 0)
+            .find(|service| wanted(service))
+            .copied()
     }
 
     /// The service at this address and port.
     #[inline(always)]
-    pub fn service_at(&self, address: &Address, port: u16) -> Option<&Service> {
+    pub fn service_at(&self, address: &Address, port: u16) -> Option<Service> {
         self.service(|service| service.port == port && service.address == *address)
     }
 
     /// The interface with this index.
     #[inline(always)]
-    pub fn interface(&self, index: u32) -> Option<&Interface> {
-        self.interfaces.iter().find(|interface| interface.index == index)
+    pub fn interface(&self, index: u32) -> Option<Interface> {
+        self.interfaces.iter().find(|interface| interface.index == index).copied()
     }
 }
 

@@ -79,20 +79,25 @@ impl Hops {
         Ok(slot as u16)
     }
 
+    /// A node's slot, and whether the way to it is known.
+    pub fn find(&self, node: IpAddr) -> Option<(u16, bool)> {
+        let known = self.known();
+        let slot = *known.slots.get(&node)?;
+        Some((slot, known.nodes.get(usize::from(slot) - 1)?.0.interface != 0))
+    }
+
     /// The slot of a node that packets can be sent to. A stranger is added, and looked for once.
     pub fn usable(&self, node: IpAddr) -> Result<u16, Error> {
-        let find = || {
-            let known = self.known();
-            let slot = *known.slots.get(&node)?;
-            Some((slot, known.nodes.get(usize::from(slot) - 1)?.0.interface != 0))
-        };
-        match find() {
+        match self.find(node) {
             Some((slot, true)) => return Ok(slot),
             Some(_) => {}
             None => drop(self.add(node.into())?),
         }
         self.refresh()?;
-        find().filter(|(_, usable)| *usable).map(|(slot, _)| slot).ok_or(Error::NoNextHop(node))
+        self.find(node)
+            .filter(|(_, usable)| *usable)
+            .map(|(slot, _)| slot)
+            .ok_or(Error::NoNextHop(node))
     }
 
     pub fn node(&self, slot: u32) -> Option<IpAddr> {

@@ -59,4 +59,4 @@ pub mod xdp;
 pub use error::Error;
 pub use flow::{Flow, Peer, Whereabouts};
 pub use gate::{Declined, Frozen, Gate, GateOptions, Moved, Offered};
-pub use repair::{Path, Snapshot, client_isn, remember_syns};
+pub use repair::{Path, Snapshot, client_isn, defer_accept, remember_syns};

@@ -101,6 +101,8 @@ fn flags(root: &Path) -> Vec<String> {
         // The programs read no registers, so one architecture's bindings serve for all.
         "--cfg=bpf_target_arch=\"x86_64\"".into(),
         "-Clink-arg=--btf".into(),
+        // Otherwise each copy of a structure is a loop over its bytes.
+        "-Clink-arg=--disable-expand-memcpy-in-order".into(),
         format!("--remap-path-prefix={}=.", root.display()),
         format!("--remap-path-prefix={}=cargo", home.display()),
     ];

@@ -133,6 +133,11 @@ impl Gate {
         self.shared.hops.nodes()
     }
 
+    /// What another host's flow would be on this one. Fails with [`Error::NotAService`].
+    pub fn localise(&self, flow: Flow) -> Result<Flow, Error> {
+        self.shared.localise(flow)
+    }
+
     /// The number of entries in the table.
     pub fn entries(&self) -> Result<u64, Error> {
         self.shared.entries.count()

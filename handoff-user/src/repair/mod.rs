@@ -38,6 +38,12 @@ pub fn remember_syns(listener: &impl AsFd) -> Result<(), Error> {
     tcp::TCP_SAVE_SYN.set(listener, 1)
 }
 
+/// Makes a listener give a connection out only once it has data, or has been silent for a second.
+/// That saves a wake-up for protocols in which the client speaks first.
+pub fn defer_accept(listener: &impl AsFd) -> Result<(), Error> {
+    tcp::TCP_DEFER_ACCEPT.set(listener, 1)
+}
+
 /// The sequence number of the client's SYN, which tells a connection from a later one with the same
 /// addresses. The kernel gives it once, after [`remember_syns`], unless a SYN cookie was used.
 pub fn client_isn(stream: &impl AsFd) -> Option<u32> {

@@ -108,25 +108,23 @@ impl Forwarder {
         self.options.interfaces.iter().map(attach).collect()
     }
 
-    /// Sets the back-ends, and the Maglev table of [`MAGLEV_SIZE`] indexes into them.
-    ///
-    /// Former back-ends get no new connections, and keep those that are steered to them.
-    pub fn set_backends(&self, backends: &[Peer], table: &[u16]) -> Result<(), Error> {
-        let slots =
-            backends.iter().map(|peer| self.hops.add(*peer)).collect::<Result<Vec<_>, _>>()?;
-        for address in backends
-            .iter()
-            .flat_map(|peer| [Some(peer.address), peer.address6.map(IpAddr::V6)])
-            .flatten()
-        {
-            self.backends.put(&address.into(), &1, When::Always)?;
-        }
+    /// Makes a back-end known; [`refresh`](Self::refresh) finds the way to it. It stays known, so
+    /// that it keeps its connections after it has left the Maglev table.
+    pub fn add_backend(&self, backend: Peer) -> Result<(), Error> {
+        self.hops.add(backend)?;
+        let mut addresses = [backend.address].into_iter().chain(backend.address6.map(IpAddr::V6));
+        addresses.try_for_each(|address| self.backends.put(&address.into(), &1, When::Always))
+    }
+
+    /// Sets the Maglev table: [`MAGLEV_SIZE`] indexes into `backends`, which have been added.
+    pub fn set_maglev(&self, backends: &[IpAddr], table: &[u16]) -> Result<(), Error> {
+        let slots: Vec<_> =
+            backends.iter().map(|node| self.hops.find(*node).map(|(slot, _)| slot)).collect();
         let table: Option<Box<[u16]>> =
-            table.iter().map(|index| slots.get(usize::from(*index)).copied()).collect();
+            table.iter().map(|index| *slots.get(usize::from(*index))?).collect();
         let table: Option<Box<MaglevTable>> = table.and_then(|table| table.try_into().ok());
         let table = table
             .ok_or_else(|| Error::Setup("the Maglev table does not fit the back-ends".into()))?;
-        self.hops.refresh()?;
         self.maglev.put(&0, &table, When::Always)
     }
 

@@ -16,7 +16,7 @@ use handoff_common::flow::Address;
 use handoff_common::frame::{Frame, Truncated};
 use handoff_common::parse::{ETHERNET_HEADER, Problem, Segment};
 use handoff_common::rewrite;
-use handoff_common::settings::{Interface, MAX_HOPS, Service, Settings};
+use handoff_common::settings::{Interface, MAX_HOPS, Settings};
 use handoff_ebpf::packet::XdpFrame;
 use handoff_ebpf::{HOPS, SETTINGS, count};
 
@@ -71,7 +71,7 @@ fn forward(context: &XdpContext) -> Result<u32, Stop> {
     let settings = SETTINGS.get(0).ok_or(Stop::NotOurs)?;
     let mut frame = XdpFrame(context);
     let arrival = settings.interface(context.ingress_ifindex() as u32).ok_or(Stop::NotOurs)?;
-    if addressed_to(&frame, arrival) != Ok(true) {
+    if addressed_to(&frame, &arrival) != Ok(true) {
         return Err(Stop::NotOurs);
     }
     let mut segment = Segment::default();
@@ -85,8 +85,8 @@ fn forward(context: &XdpContext) -> Result<u32, Stop> {
         Err(_) => return Err(Stop::NotOurs),
     }
     match settings.service_at(&segment.flow.local, segment.flow.local_port) {
-        Some(service) => inbound(&mut frame, &segment, settings, service),
-        None if segment.quoted == 0 => reply(&mut frame, &segment, settings, arrival),
+        Some(service) => inbound(&mut frame, &segment, settings, service.backend_port),
+        None if segment.quoted == 0 => reply(&mut frame, &segment, settings, arrival.mtu),
         None => Err(Stop::NotOurs),
     }
 }
@@ -108,7 +108,7 @@ fn inbound(
     frame: &mut XdpFrame,
     segment: &Segment,
     settings: &Settings,
-    service: &Service,
+    port: u16,
 ) -> Result<u32, Stop> {
     let translate = settings.translate != 0;
     if translate && segment.network != ETHERNET_HEADER {
@@ -128,7 +128,7 @@ fn inbound(
         return Ok(route::leave(frame, hop.interface));
     }
     let backend = hop.address(segment.ipv6).ok_or(Stop::Drop(Counter::NoNextHop))?;
-    rewrite::destination(frame, segment, backend, service.backend_port)?;
+    rewrite::destination(frame, segment, backend, port)?;
     let next = route::look_up(frame, segment, &segment.flow.client, backend);
     route::take(frame, segment, &next)
 }
@@ -139,7 +139,7 @@ fn reply(
     frame: &mut XdpFrame,
     segment: &Segment,
     settings: &Settings,
-    arrival: &Interface,
+    arrival_mtu: u16,
 ) -> Result<u32, Stop> {
     let (sender, port) = (&segment.flow.client, segment.flow.client_port);
     if settings.translate == 0 {
@@ -156,7 +156,7 @@ fn reply(
     let next = route::look_up(frame, segment, &service.address, &segment.flow.local);
     // The kernel tells the sender of a packet that does not fit, so that must still be the back-end.
     // A packet above the arrival's MTU is several segments in one buffer, which the kernel splits.
-    if next.too_big() && segment.length <= arrival.mtu.into() {
+    if next.too_big() && segment.length <= arrival_mtu.into() {
         return Err(Stop::NotOurs);
     }
     count(Counter::ReplyBytes, segment.payload.into());
