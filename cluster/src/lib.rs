@@ -6,3 +6,11 @@ pub mod key;
 
 pub mod policy;
 pub mod status;
+
+pub mod daemon;
+
+pub mod link;
+
+pub mod message;
+
+pub mod survey;

@@ -104,7 +104,6 @@ fn a_mistake_is_refused_with_its_line_and_its_mend() {
         (root, "root = \"www\"\nindex = [\"../x\"]", 11, "not a file name"),
         (root, "root = \"www\"\nreply_timeout = 5", 11, "\"10s\""),
         (root, "root = \"www\"\nreply_timeout = \"-5s\"", 11, "above zero"),
-        ("80\nmode = \"l42\"", "7403\nmode = \"l43\"", 3, "control port"),
     ];
     for (right, wrong, line, mend) in cases {
         let error = parse(&FILE.replace(right, wrong)).expect_err(wrong).to_string();

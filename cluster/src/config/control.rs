@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::Deserialize;
 
-use super::{Config, Mode, Node, Problem, Role, value};
+use super::{Config, Node, Role, value};
 
 /// The `[control]` section.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -12,7 +12,7 @@ use super::{Config, Mode, Node, Problem, Role, value};
 #[non_exhaustive]
 pub struct Control {
     /// Forwarders listen on this port plus 1, dispatchers plus 2 and distributors plus 3.
-    #[serde(deserialize_with = "value::number::<_, _, 1, 65532>")]
+    #[serde(deserialize_with = "value::number::<_, _, 1, 65500>")]
     pub port: u16,
 }
 
@@ -23,7 +23,8 @@ impl Default for Control {
 }
 
 impl Control {
-    fn port_of(&self, role: Role) -> u16 {
+    /// The port that the daemons of one role listen on.
+    pub fn port_of(&self, role: Role) -> u16 {
         self.port.saturating_add(match role {
             Role::Forwarder => 1,
             Role::Dispatcher => 2,
@@ -37,14 +38,4 @@ impl Config {
     pub fn control_address(&self, role: Role, node: &Node) -> SocketAddr {
         SocketAddr::new(node.address, self.control.port_of(role))
     }
-}
-
-pub(super) fn check(config: &Config) -> Result<(), Problem> {
-    // Only in `l43` do clients' connections arrive at a back-end's own address.
-    let port = config.service.port;
-    if config.service.mode == Mode::L43 && port == config.control.port_of(Role::Distributor) {
-        let problem = format!("port {port} is also the distributors' control port");
-        return Err(Problem::new("service.port", problem, "set another `port` in [control]"));
-    }
-    Ok(())
 }

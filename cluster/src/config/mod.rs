@@ -9,6 +9,7 @@ mod dispatch;
 mod error;
 mod limits;
 mod nodes;
+mod paths;
 mod pools;
 mod serve;
 mod service;
@@ -122,7 +123,7 @@ impl Config {
             backends: file.backend,
         };
         nodes::check(&config)?;
-        control::check(&config)?;
+        paths::check(&config)?;
         dispatch::check(&config.dispatch)?;
         tuning::check(&config.tuning)?;
         pools::check(&config)?;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Deref;
 
 use serde::{Deserialize, Deserializer};
@@ -67,6 +67,11 @@ pub struct Frontend {
     pub node: Node,
     /// How the program is attached.
     pub xdp: XdpMode,
+    /// Whether it answers ARP and neighbour discovery for the VIPs. Unless the file says, it does
+    /// if it is the only front-end.
+    pub announce: Option<bool>,
+    /// The interfaces that the program is attached to. If empty, the daemon works them out.
+    pub interfaces: Vec<String>,
 }
 
 /// How the forwarder's program is attached.
@@ -90,11 +95,13 @@ pub struct Backend {
     pub node: Node,
     /// Its share of the work, from 1 to 1000.
     pub weight: u32,
+    /// Where IPv6 connections go in `l43`, if `address` is IPv4.
+    pub address6: Option<Ipv6Addr>,
 }
 
-/// An entry is a [`Node`] and one more key. Serde cannot flatten and refuse unknown keys at once.
+/// An entry is a [`Node`] and some more keys. Serde cannot flatten and refuse unknown keys at once.
 macro_rules! entry {
-    ($entry:ident { $(#[$attribute:meta])* $key:ident: $kind:ty }) => {
+    ($entry:ident { $($(#[$attribute:meta])* $key:ident: $kind:ty,)* }) => {
         impl<'de> Deserialize<'de> for $entry {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
                 #[derive(Deserialize)]
@@ -104,11 +111,10 @@ macro_rules! entry {
                     name: String,
                     #[serde(deserialize_with = "value::address")]
                     address: IpAddr,
-                    $(#[$attribute])*
-                    $key: $kind,
+                    $($(#[$attribute])* $key: $kind,)*
                 }
-                let Section { name, address, $key } = Section::deserialize(deserializer)?;
-                Ok(Self { node: Node { name, address }, $key })
+                let Section { name, address, $($key),* } = Section::deserialize(deserializer)?;
+                Ok(Self { node: Node { name, address }, $($key),* })
             }
         }
 
@@ -123,11 +129,15 @@ macro_rules! entry {
 
 entry!(Frontend {
     #[serde(default)]
-    xdp: XdpMode
+    xdp: XdpMode,
+    announce: Option<bool>,
+    #[serde(default)]
+    interfaces: Vec<String>,
 });
 entry!(Backend {
     #[serde(default = "one", deserialize_with = "value::number::<_, _, 1, 1000>")]
-    weight: u32
+    weight: u32,
+    address6: Option<Ipv6Addr>,
 });
 
 fn one() -> u32 {

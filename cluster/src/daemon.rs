@@ -1,0 +1,130 @@
+//! What every daemon starts from, and the signals that it obeys.
+
+use std::io;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::config::{Config, ConfigError, FindError, Node, Role};
+use crate::key::{Key, KeyError};
+use crate::link::Listener;
+
+/// A daemon's configuration, key and place in the cluster.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Setup {
+    /// The configuration.
+    pub config: Config,
+    /// The cluster key.
+    pub key: Key,
+    /// The index of its entry among those of its role.
+    pub me: usize,
+    /// That entry.
+    pub node: Node,
+    role: Role,
+    path: PathBuf,
+}
+
+/// Why a daemon cannot start or reload.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SetupError {
+    /// The file is wrong.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// The key is missing or wrong.
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    /// The file has no entry for this host.
+    #[error(transparent)]
+    Find(#[from] FindError),
+    /// The file changes something that only a restart can.
+    #[error("{0} changed, which takes a restart")]
+    NeedsRestart(&'static str),
+}
+
+impl Setup {
+    /// Reads the file and the key, and finds the entry called `name` or at one of the `local` addresses.
+    pub fn load(
+        path: &Path,
+        role: Role,
+        name: Option<&str>,
+        local: &[IpAddr],
+    ) -> Result<Self, SetupError> {
+        let config = Config::load(path)?;
+        let key = Key::load(&config.service.key_file)?;
+        let me = config.find(role, name, local)?;
+        let node = config.nodes(role)[me].clone();
+        Ok(Self { config, key, me, node, role, path: path.into() })
+    }
+
+    /// Binds the daemon's TCP control port. Doing so first keeps a second copy from starting.
+    pub fn listen(&self) -> io::Result<Listener> {
+        Listener::bind(self.config.control_address(self.role, &self.node), &self.key)
+    }
+
+    fn reload(&self) -> Result<Self, SetupError> {
+        let new = Self::load(&self.path, self.role, Some(&self.node.name), &[])?;
+        let (was, now) = (&self.config, &new.config);
+        let entry_changed = match self.role {
+            Role::Forwarder => was.frontends[self.me] != now.frontends[new.me],
+            Role::Dispatcher => self.node != new.node,
+            Role::Distributor => {
+                self.node != new.node
+                    || was.backends[self.me].address6 != now.backends[new.me].address6
+            }
+        };
+        let fixed = [
+            ("[service]", was.service != now.service),
+            ("[control]", was.control != now.control),
+            ("[limits]", was.limits != now.limits),
+            ("[serve]", was.serve != now.serve && self.role == Role::Distributor),
+            (
+                "the cluster key",
+                self.key.derive("handoff reload", &[]) != new.key.derive("handoff reload", &[]),
+            ),
+            ("this node's entry", entry_changed),
+        ];
+        fixed
+            .iter()
+            .find(|(_, changed)| *changed)
+            .map_or(Ok(new), |(what, _)| Err(SetupError::NeedsRestart(what)))
+    }
+}
+
+/// SIGHUP, SIGTERM and SIGINT.
+pub struct Signals {
+    setup: Setup,
+    reload: Signal,
+    stop: [Signal; 2],
+}
+
+impl Signals {
+    /// Starts listening, on the present runtime.
+    pub fn new(setup: &Setup) -> io::Result<Self> {
+        let stop = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+        Ok(Self { setup: setup.clone(), reload: signal(SignalKind::hangup())?, stop })
+    }
+
+    /// Waits for the next good reload, or for `None`, which means stop. A bad file is only logged.
+    pub async fn next(&mut self) -> Option<Setup> {
+        let [terminate, interrupt] = &mut self.stop;
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => return None,
+                _ = interrupt.recv() => return None,
+                _ = self.reload.recv() => match self.setup.reload() {
+                    Ok(setup) => return Some(setup),
+                    Err(error) => tracing::error!("reload refused, the old configuration stays: {error}"),
+                },
+            }
+        }
+    }
+}
+
+/// Runs a daemon's future on this thread, with a `LocalSet`.
+pub fn block_on<T>(future: impl Future<Output = T>) -> io::Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    Ok(tokio::task::LocalSet::new().block_on(&runtime, future))
+}

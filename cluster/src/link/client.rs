@@ -1,0 +1,135 @@
+//! The calling end of a link. Requests made in one turn of the scheduler share a write.
+
+use std::cell::RefCell;
+use std::io::ErrorKind;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::net::TcpStream;
+use tokio::sync::{Notify, oneshot};
+use tokio::task::{JoinHandle, spawn_local};
+use tokio::time::{Instant, MissedTickBehavior, interval};
+
+use super::frame::{Opened, Opener};
+use super::ledger::{Ledger, Lost};
+use super::session::read_more;
+use super::{LinkError, Session};
+use crate::message::{Reply, Request};
+
+/// A link on which many requests can be outstanding.
+pub struct Link {
+    shared: Rc<Shared>,
+    driver: JoinHandle<()>,
+}
+
+/// Since when somebody waits, and where the reply goes.
+type Waiter = (Instant, oneshot::Sender<Result<Reply, Lost>>);
+
+struct Shared {
+    ledger: RefCell<Ledger<Waiter>>,
+    queued: Notify,
+}
+
+impl Link {
+    /// Starts the link's task. The link ends when a request has waited for `patience`.
+    pub fn new(session: Session, patience: Duration) -> Result<Self, LinkError> {
+        let stream = TcpStream::from_std(session.socket)?;
+        let shared = Rc::new(Shared {
+            ledger: RefCell::new(Ledger::new(session.sealer)),
+            queued: Notify::new(),
+        });
+        let (driven, opener) = (shared.clone(), session.opener);
+        let driver = spawn_local(async move {
+            let peer = stream.peer_addr().ok();
+            let ended = driven.drive(stream, opener, patience).await;
+            tracing::debug!(?peer, ?ended, "a link ended");
+            for ((_, waiter), lost) in driven.ledger.borrow_mut().end(ended.is_ok()) {
+                let _ = waiter.send(Err(lost));
+            }
+        });
+        Ok(Self { shared, driver })
+    }
+
+    /// Whether requests can still be made.
+    pub fn is_up(&self) -> bool {
+        !self.shared.ledger.borrow().has_ended()
+    }
+
+    /// Queues `request` at once. The future gives its reply, and need not be awaited.
+    pub fn call(&self, request: &Request) -> impl Future<Output = Result<Reply, Lost>> + use<> {
+        let (waiter, reply) = oneshot::channel();
+        let queued = self.shared.ledger.borrow_mut().push(request, (Instant::now(), waiter));
+        self.shared.queued.notify_one();
+        async move {
+            queued?;
+            reply.await.unwrap_or(Err(Lost::Unanswered))
+        }
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.driver.abort();
+    }
+}
+
+impl Shared {
+    /// Returns `Ok` after a goodbye.
+    async fn drive(
+        &self,
+        mut stream: TcpStream,
+        mut opener: Opener,
+        patience: Duration,
+    ) -> Result<(), LinkError> {
+        let (mut reader, writer) = stream.split();
+        let mut input = BytesMut::new();
+        // One timer for the link is cheaper than one for each request.
+        let mut watch = interval((patience / 8).max(Duration::from_millis(1)));
+        watch.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        // After a failed write, replies or a goodbye may still be there to read.
+        let mut broken = false;
+        loop {
+            let (has_output, oldest) = {
+                let ledger = self.ledger.borrow();
+                (!ledger.unwritten().is_empty(), ledger.oldest().map(|(since, _)| *since))
+            };
+            tokio::select! {
+                biased;
+                read = read_more(&mut reader, &mut input) => {
+                    read?;
+                    if self.deliver(&mut opener, &mut input)? {
+                        return Ok(());
+                    }
+                }
+                _ = writer.writable(), if has_output && !broken => {
+                    let mut ledger = self.ledger.borrow_mut();
+                    match writer.try_write(ledger.unwritten()) {
+                        Ok(count) => ledger.wrote(count),
+                        Err(error) => broken = error.kind() != ErrorKind::WouldBlock,
+                    }
+                }
+                () = self.queued.notified(), if !has_output => {}
+                _ = watch.tick(), if oldest.is_some() => {
+                    if oldest.is_some_and(|since| since.elapsed() >= patience) {
+                        return Err(LinkError::TimedOut);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Hands out the replies that have come. Returns whether a goodbye followed them.
+    fn deliver(&self, opener: &mut Opener, input: &mut BytesMut) -> Result<bool, LinkError> {
+        loop {
+            let reply = match opener.open(input)? {
+                Opened::Incomplete => return Ok(false),
+                Opened::Message(Reply::Goodbye) => return Ok(true),
+                Opened::Message(reply) => Ok(reply),
+                Opened::Unknown => Err(Lost::Unanswered),
+            };
+            let (_, waiter) = self.ledger.borrow_mut().answered().ok_or(LinkError::Forged)?;
+            let _ = waiter.send(reply);
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Proves the cluster key both ways, and makes keys that are good for one connection only.
+//!
+//! Each side sends a hello with a fresh nonce, then a proof derived from the key and both hellos.
+//! Nothing recorded from one connection is of use in another.
+
+use super::LinkError;
+use super::frame::{Opener, Sealer};
+use crate::key::Key;
+
+const MAGIC: [u8; 4] = *b"HOFF";
+const VERSION: u8 = 1;
+
+/// The magic, the version, the purpose and its argument, and the nonce.
+pub type Hello = [u8; 24];
+/// What shows that a side has the key.
+pub type Proof = [u8; 32];
+
+/// What a connection is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Purpose {
+    /// Requests that are not urgent.
+    Control,
+    /// Offers from the worker with this number, by which a target spreads them over its own.
+    Offers(u16),
+    /// Plain HTTP after the handshake: requests that the peer is to serve itself.
+    Fetch,
+}
+
+/// Which end of the connection this is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    /// It connected.
+    Caller,
+    /// It accepted.
+    Callee,
+}
+
+/// Writes a hello.
+pub fn hello(purpose: Purpose, nonce: [u8; 16]) -> Hello {
+    let (kind, argument) = match purpose {
+        Purpose::Control => (0, 0),
+        Purpose::Offers(worker) => (1, worker),
+        Purpose::Fetch => (2, 0),
+    };
+    let mut hello = [0; 24];
+    hello[..4].copy_from_slice(&MAGIC);
+    hello[4..6].copy_from_slice(&[VERSION, kind]);
+    hello[6..8].copy_from_slice(&argument.to_be_bytes());
+    hello[8..].copy_from_slice(&nonce);
+    hello
+}
+
+/// Reads a hello. It is not to be believed until its sender's proof has been checked.
+pub fn purpose(hello: &Hello) -> Result<Purpose, LinkError> {
+    match (hello.starts_with(&MAGIC), hello[4], hello[5]) {
+        (true, VERSION, 0) => Ok(Purpose::Control),
+        (true, VERSION, 1) => Ok(Purpose::Offers(u16::from_be_bytes([hello[6], hello[7]]))),
+        (true, VERSION, 2) => Ok(Purpose::Fetch),
+        (false, ..) | (true, VERSION, _) => Err(LinkError::Foreign),
+        (true, version, _) => Err(LinkError::Version(version)),
+    }
+}
+
+/// One side, once both hellos are known.
+pub struct Handshake<'a> {
+    key: &'a Key,
+    hellos: Vec<u8>,
+    side: Side,
+}
+
+impl<'a> Handshake<'a> {
+    /// Starts from the caller's hello and the callee's.
+    pub fn new(key: &'a Key, side: Side, caller: &Hello, callee: &Hello) -> Self {
+        Self { key, hellos: [*caller, *callee].concat(), side }
+    }
+
+    fn derive(&self, ours: bool, purposes: [&'static str; 2]) -> zeroize::Zeroizing<[u8; 32]> {
+        self.key.derive(purposes[usize::from(ours == (self.side == Side::Callee))], &self.hellos)
+    }
+
+    fn proof_of(&self, ours: bool) -> Proof {
+        *self.derive(ours, ["handoff link 1 caller's proof", "handoff link 1 callee's proof"])
+    }
+
+    /// What to send.
+    pub fn proof(&self) -> Proof {
+        self.proof_of(true)
+    }
+
+    /// Checks the other side's proof.
+    pub fn finish(self, proof: &Proof) -> Result<(Sealer, Opener), LinkError> {
+        // Hashes compare in constant time.
+        if blake3::Hash::from(*proof) != self.proof_of(false) {
+            return Err(LinkError::WrongKey);
+        }
+        let frames = ["handoff link 1 caller's frames", "handoff link 1 callee's frames"];
+        Ok((Sealer::new(&self.derive(true, frames))?, Opener::new(&self.derive(false, frames))?))
+    }
+}

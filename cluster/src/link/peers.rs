@@ -1,0 +1,182 @@
+//! One thread's links to the daemons of one role, each made when it is first needed.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::task::{JoinSet, spawn_local};
+use tokio::time::Instant;
+
+use super::{Link, LinkError, Purpose, Session};
+use crate::key::Key;
+use crate::message::{FlowName, Location, Reply, Request};
+
+/// The least time between attempts to connect.
+const RETRY: Duration = Duration::from_millis(20);
+/// A daemon whose port has been closed for this long has no connections any more.
+const DEAD_AFTER: Duration = Duration::from_secs(10);
+/// Nor has one that was silent for this long. Until then it may only be cut off from us.
+const SILENT_DEAD_AFTER: Duration = Duration::from_secs(600);
+/// Flows in one question, which occupies the other end for about a millisecond.
+const LOCATE_BATCH: usize = 256;
+
+/// Links by address. Clones share them.
+#[derive(Clone)]
+pub struct Peers(Rc<Shared>);
+
+struct Shared {
+    key: Key,
+    port: u16,
+    purpose: Purpose,
+    patience: Duration,
+    /// Addresses come from the configuration and from the table of hops, which are both bounded.
+    peers: RefCell<HashMap<IpAddr, Rc<Peer>>>,
+}
+
+#[derive(Default)]
+struct Peer {
+    link: RefCell<Option<Rc<Link>>>,
+    connecting: Cell<bool>,
+    attempted: Notify,
+    failure: Cell<Option<Failure>>,
+}
+
+#[derive(Clone, Copy)]
+struct Failure {
+    since: Instant,
+    last: Instant,
+    /// The host answered, so another attempt would not take long.
+    prompt: bool,
+    /// Nothing listens on the port.
+    closed: bool,
+}
+
+impl Peer {
+    fn up(&self) -> Option<Rc<Link>> {
+        self.link.borrow().clone().filter(|link| link.is_up())
+    }
+}
+
+impl Peers {
+    /// For daemons that listen on `port`, and may take `patience` to answer.
+    pub fn new(key: &Key, port: u16, purpose: Purpose, patience: Duration) -> Self {
+        Self(Rc::new(Shared {
+            key: key.clone(),
+            port,
+            purpose,
+            patience,
+            peers: RefCell::default(),
+        }))
+    }
+
+    fn peer(&self, address: IpAddr) -> Rc<Peer> {
+        self.0.peers.borrow_mut().entry(address).or_default().clone()
+    }
+
+    /// The link to `address`. This waits for a connection to be made, unless the host was silent
+    /// the last time; then the attempt goes on in the background.
+    pub async fn link(&self, address: IpAddr) -> Option<Rc<Link>> {
+        let peer = self.peer(address);
+        if let Some(link) = peer.up() {
+            return Some(link);
+        }
+        let failure = peer.failure.get();
+        if failure.is_none_or(|failure| failure.last.elapsed() >= RETRY)
+            && !peer.connecting.replace(true)
+        {
+            spawn_local(self.clone().connect(address, peer.clone()));
+        }
+        if peer.connecting.get() && failure.is_none_or(|failure| failure.prompt) {
+            peer.attempted.notified().await;
+        }
+        peer.up()
+    }
+
+    async fn connect(self, address: IpAddr, peer: Rc<Peer>) {
+        let (Shared { key, port, purpose, patience, .. }, started) = (&*self.0, Instant::now());
+        let address = SocketAddr::new(address, *port);
+        match Session::connect(address, key, *purpose)
+            .await
+            .and_then(|session| Link::new(session, *patience))
+        {
+            Ok(link) => {
+                if peer.failure.take().is_some() {
+                    tracing::info!(peer = %address, "the link is up");
+                }
+                peer.link.replace(Some(Rc::new(link)));
+            }
+            Err(error) => {
+                let closed = matches!(&error, LinkError::Io(error) if error.kind() == ErrorKind::ConnectionRefused);
+                let before = peer.failure.get().filter(|before| before.closed == closed);
+                if before.is_none() {
+                    tracing::warn!(peer = %address, %error, "cannot make a link");
+                }
+                let (since, last) = (before.map_or(started, |before| before.since), Instant::now());
+                let prompt = closed || last - started < Duration::from_millis(100);
+                peer.failure.set(Some(Failure { since, last, prompt, closed }));
+            }
+        }
+        peer.connecting.set(false);
+        peer.attempted.notify_waiters();
+    }
+
+    /// Whether the last attempt found the host up and the daemon not running.
+    pub fn is_stopped(&self, address: IpAddr) -> bool {
+        self.peer(address).failure.get().is_some_and(|failure| failure.closed)
+    }
+
+    /// Asks a distributor where `flows` are. One that is long dead knows none of them.
+    pub async fn locate(&self, address: IpAddr, flows: &[FlowName]) -> Option<Vec<Location>> {
+        let Some(link) = self.link(address).await else {
+            let Failure { since, last, closed, .. } = self.peer(address).failure.get()?;
+            let dead = last - since >= if closed { DEAD_AFTER } else { SILENT_DEAD_AFTER };
+            return dead.then(|| vec![Location::Unknown; flows.len()]);
+        };
+        let mut locations = Vec::with_capacity(flows.len());
+        for batch in flows.chunks(LOCATE_BATCH) {
+            match link.call(&Request::Locate(batch.to_vec())).await {
+                Ok(Reply::Located(answers)) if answers.len() == batch.len() => {
+                    locations.extend(answers)
+                }
+                _ => return None,
+            }
+        }
+        Some(locations)
+    }
+
+    /// Asks the node that each table entry names about its flow, and has `settle` act on the answers.
+    /// Returns how long to rest: longer with many live flows, so that their cost stays bounded.
+    pub async fn sweep<T: 'static>(
+        &self,
+        entries: impl IntoIterator<Item = (IpAddr, FlowName, T)>,
+        mut settle: impl FnMut(T, Location),
+    ) -> Duration {
+        let mut by_node: HashMap<IpAddr, (Vec<FlowName>, Vec<T>)> = HashMap::new();
+        for (node, flow, entry) in entries {
+            by_node.entry(node).or_default().extend([(flow, entry)]);
+        }
+        let mut questions = JoinSet::new();
+        for (node, (flows, entries)) in by_node {
+            let peers = self.clone();
+            questions.spawn_local(async move { (entries, peers.locate(node, &flows).await) });
+        }
+        let mut alive = 0;
+        while let Some(Ok((entries, locations))) = questions.join_next().await {
+            for (index, (entry, location)) in
+                entries.into_iter().zip(locations.unwrap_or_default()).enumerate()
+            {
+                alive += u32::from(location == Location::Here);
+                settle(entry, location);
+                if index % LOCATE_BATCH == LOCATE_BATCH - 1 {
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        (Duration::from_micros(100) * alive)
+            .clamp(Duration::from_millis(500), Duration::from_secs(30))
+    }
+}

@@ -1,0 +1,175 @@
+//! A connection whose other end has proved the cluster key.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::frame::{Opened, Opener, Sealer};
+use super::handshake::{self, Handshake, Hello, Proof, Side};
+use super::ledger::KEPT_BUFFER;
+use super::{LinkError, Purpose};
+use crate::key::{Key, random};
+use crate::message::{Reply, Request};
+
+/// For connecting and proving the key. It allows for one lost SYN.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the other end gets to read a goodbye.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// An authenticated connection that belongs to no runtime yet, and so can change threads.
+pub struct Session {
+    pub(super) socket: std::net::TcpStream,
+    pub(super) sealer: Sealer,
+    pub(super) opener: Opener,
+    purpose: Purpose,
+}
+
+impl Session {
+    /// Connects to a daemon.
+    pub async fn connect(
+        address: SocketAddr,
+        key: &Key,
+        purpose: Purpose,
+    ) -> Result<Self, LinkError> {
+        let connect = async {
+            Self::prove(TcpStream::connect(address).await?, key, Side::Caller, purpose).await
+        };
+        timeout(HANDSHAKE_TIMEOUT, connect).await.map_err(|_| LinkError::TimedOut)?
+    }
+
+    pub(super) async fn accept(stream: TcpStream, key: &Key) -> Result<Self, LinkError> {
+        let accept = Self::prove(stream, key, Side::Callee, Purpose::Control);
+        timeout(HANDSHAKE_TIMEOUT, accept).await.map_err(|_| LinkError::TimedOut)?
+    }
+
+    async fn prove(
+        mut stream: TcpStream,
+        key: &Key,
+        side: Side,
+        purpose: Purpose,
+    ) -> Result<Self, LinkError> {
+        stream.set_nodelay(true)?;
+        // An idle link must notice a host that has vanished before an offer is trusted to it.
+        let second = Duration::from_secs(1);
+        SockRef::from(&stream)
+            .set_tcp_keepalive(&TcpKeepalive::new().with_time(5 * second).with_interval(second))?;
+        let ours = handshake::hello(purpose, random()?);
+        stream.write_all(&ours).await?;
+        let theirs: Hello = read_array(&mut stream).await?;
+        let asked = handshake::purpose(&theirs)?;
+        let (handshake, purpose) = match side {
+            Side::Caller => (Handshake::new(key, side, &ours, &theirs), purpose),
+            Side::Callee => (Handshake::new(key, side, &theirs, &ours), asked),
+        };
+        stream.write_all(&handshake.proof()).await?;
+        let proof: Proof = read_array(&mut stream).await?;
+        let (sealer, opener) = handshake.finish(&proof)?;
+        Ok(Self { socket: stream.into_std()?, sealer, opener, purpose })
+    }
+
+    /// What the caller wants it for.
+    pub fn purpose(&self) -> Purpose {
+        self.purpose
+    }
+
+    /// The non-blocking socket, for [`Purpose::Fetch`].
+    pub fn into_socket(self) -> std::net::TcpStream {
+        self.socket
+    }
+
+    /// Asks one thing, and closes the connection.
+    pub async fn ask(mut self, request: &Request) -> Result<Reply, LinkError> {
+        let mut stream = TcpStream::from_std(self.socket)?;
+        let (mut input, mut output) = (BytesMut::new(), Vec::new());
+        if !self.sealer.seal(request, &mut output) {
+            return Ok(Reply::Unsupported);
+        }
+        stream.write_all(&output).await?;
+        loop {
+            match self.opener.open(&mut input)? {
+                Opened::Incomplete => read_more(&mut stream, &mut input).await?,
+                Opened::Message(reply) => return Ok(reply),
+                Opened::Unknown => return Ok(Reply::Unsupported),
+            }
+        }
+    }
+
+    /// Answers requests until the other end closes, or until `stop`, when it says goodbye.
+    pub async fn serve(
+        mut self,
+        stop: impl Future<Output = ()>,
+        mut answer: impl FnMut(Request) -> Reply,
+    ) -> Result<(), LinkError> {
+        let mut stream = TcpStream::from_std(self.socket)?;
+        let (mut input, mut output, mut stop) = (BytesMut::new(), Vec::new(), pin!(stop));
+        loop {
+            tokio::select! {
+                biased;
+                () = &mut stop => break,
+                read = read_more(&mut stream, &mut input) => match read {
+                    Err(LinkError::Closed) => return Ok(()),
+                    read => read?,
+                },
+            }
+            loop {
+                let reply = match self.opener.open(&mut input)? {
+                    Opened::Incomplete => break,
+                    Opened::Message(request) => answer(request),
+                    Opened::Unknown => Reply::Unsupported,
+                };
+                if !self.sealer.seal(&reply, &mut output) {
+                    return Err(LinkError::Forged);
+                }
+            }
+            // Tasks that the requests started go first: a client's reply is more urgent than ours.
+            step_back().await;
+            stream.write_all(&output).await?;
+            output.clear();
+        }
+        if self.sealer.seal(&Reply::Goodbye, &mut output) {
+            stream.write_all(&output).await?;
+        }
+        // Closing on unread requests would send a reset, which could overtake the goodbye.
+        let _ = timeout(FAREWELL, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+        Ok(())
+    }
+}
+
+async fn read_array<const N: usize>(stream: &mut TcpStream) -> Result<[u8; N], LinkError> {
+    let mut bytes = [0; N];
+    match stream.read_exact(&mut bytes).await {
+        Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => Err(LinkError::Closed),
+        read => read.map(|_| bytes).map_err(LinkError::Io),
+    }
+}
+
+pub(super) async fn read_more(
+    stream: &mut (impl AsyncRead + Unpin),
+    input: &mut BytesMut,
+) -> Result<(), LinkError> {
+    if input.is_empty() && input.try_reclaim(2 * KEPT_BUFFER) {
+        *input = BytesMut::new();
+    }
+    input.reserve(16 << 10);
+    if stream.read_buf(input).await? == 0 { Err(LinkError::Closed) } else { Ok(()) }
+}
+
+/// Goes behind the tasks that are ready. `yield_now` would also poll for I/O, at a system call's cost.
+async fn step_back() {
+    let mut stepped = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut stepped, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
