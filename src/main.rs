@@ -2,6 +2,7 @@
 
 mod config;
 mod logs;
+mod daemon;
 mod output;
 mod sim;
 
@@ -9,6 +10,7 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
 use clap::Parser;
+use handoff_cluster::config::Role;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
 
@@ -22,6 +24,14 @@ enum Command {
     Check(config::Check),
     /// Simulate what the policies would make of an access log
     Sim(Box<sim::Sim>),
+    /// Run the front-end daemon; SIGHUP reloads, SIGTERM stops
+    Forwarder(daemon::Daemon),
+    /// Run the daemon that decides who serves what; SIGHUP reloads, SIGTERM stops
+    Dispatcher(daemon::Daemon),
+    /// Run the back-end daemon; SIGHUP reloads, SIGTERM stops
+    Distributor(daemon::Daemon),
+    /// Remove the programs and VIPs that stopped daemons leave on this host
+    Unload(daemon::Unload),
 }
 
 impl Command {
@@ -30,6 +40,10 @@ impl Command {
             Self::Keygen(keygen) => keygen.run(),
             Self::Check(check) => check.run(),
             Self::Sim(sim) => sim.run(),
+            Self::Forwarder(daemon) => daemon.run(Role::Forwarder),
+            Self::Dispatcher(daemon) => daemon.run(Role::Dispatcher),
+            Self::Distributor(daemon) => daemon.run(Role::Distributor),
+            Self::Unload(unload) => unload.run(),
         }
     }
 }

@@ -16,6 +16,6 @@ mod rules;
 
 pub use hash::AgreedHash;
 pub use layout::{Layout, Target};
-pub use live::{Dispatcher, InProgress, Router, Routing, StartError};
+pub use live::{Dispatcher, InProgress, Router, Routing, StartError, run};
 #[doc(hidden)]
 pub use protocol::wire::fuzz;

@@ -1,12 +1,51 @@
 //! The back-end daemon: accepts, routes, hands off and delivers.
+//!
+//! Each worker thread has its own runtime, listeners and links, so a request never changes threads.
+//! The control thread does whatever no request waits for.
+//!
+//! The hidden modules are public only for tests and fuzzing, and are no stable interface.
 
 #[doc(hidden)]
 pub mod client;
+mod control;
 #[doc(hidden)]
 pub mod files;
 #[doc(hidden)]
 pub mod http;
+mod node;
+mod stats;
 #[doc(hidden)]
 pub mod stream;
 #[doc(hidden)]
 pub mod upstream;
+mod worker;
+
+use std::io;
+
+use handoff_cluster::daemon::{self, Setup};
+
+/// Why the distributor could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The kernel or the host would not do.
+    #[error(transparent)]
+    Kernel(#[from] handoff_user::Error),
+    /// The root cannot be served.
+    #[error(transparent)]
+    Files(#[from] files::FilesError),
+    /// Routing could not start.
+    #[error(transparent)]
+    Routing(#[from] handoff_dispatcher::StartError),
+    /// A port, a thread, a signal or the runtime could not be had.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// A worker thread ended by itself.
+    #[error("a worker thread has failed")]
+    WorkerFailed,
+}
+
+/// Runs until SIGTERM or SIGINT, and then until its requests are answered. The gate stays attached.
+pub fn run(setup: &Setup) -> Result<(), Error> {
+    daemon::block_on(control::run(setup))?
+}

@@ -1,1 +1,58 @@
 //! The front-end daemon: keeps the XDP forwarder's tables.
+//!
+//! No packet passes through this process, and forwarding goes on while it is down.
+
+mod maglev;
+mod setup;
+mod tables;
+
+use std::io;
+use std::rc::Rc;
+
+use handoff_cluster::daemon::{self, Setup, Signals};
+use tokio::task::spawn_local;
+
+use tables::Tables;
+
+/// Why the forwarder could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The kernel or the host would not do.
+    #[error(transparent)]
+    Kernel(#[from] handoff_user::Error),
+    /// A port, a signal or the runtime could not be had.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// Runs until SIGTERM or SIGINT. The program stays attached afterwards.
+pub fn run(setup: &Setup) -> Result<(), Error> {
+    daemon::block_on(serve(setup))?
+}
+
+async fn serve(setup: &Setup) -> Result<(), Error> {
+    handoff_user::host::check_privileges()?;
+    let mut signals = Signals::new(setup)?;
+    let listener = setup.listen()?;
+    let tables = Rc::new(Tables::attach(setup).await?);
+    let links = listener.run(|session| {
+        let tables = tables.clone();
+        spawn_local(session.serve(std::future::pending(), move |request| tables.answer(request)));
+    });
+    let reloads = async {
+        while let Some(setup) = signals.next().await {
+            match tables.set_backends(&setup.config).await {
+                Ok(()) => tracing::info!(backends = setup.config.backends.len(), "reloaded"),
+                Err(error) => tracing::error!("reload failed: {error}"),
+            }
+        }
+    };
+    tokio::select! {
+        () = reloads => tracing::info!("stopping; packets are still forwarded until `handoff unload`"),
+        _ = links => {}
+        _ = tables.sweep() => {}
+        _ = tables.follow_neighbours() => {}
+    }
+    Ok(())
+}

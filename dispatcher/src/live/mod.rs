@@ -1,5 +1,6 @@
 //! The protocol on real sockets and the real clock.
 
+mod daemon;
 mod dispatcher;
 mod meter;
 mod queries;
@@ -10,6 +11,7 @@ use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use daemon::run;
 pub use dispatcher::Dispatcher;
 use handoff_cluster::datagram::MAX_DATAGRAM;
 use handoff_cluster::key::NoRandomness;

@@ -34,7 +34,7 @@ pub struct Routing {
     pub(super) me: usize,
     pub(super) rules: Rules,
     pub(super) hash: AgreedHash,
-    pub(super) meter: Meter,
+    pub(super) meter: Arc<Meter>,
     pub(super) started: Instant,
     socket: UdpSocket,
     talk: Talk,
@@ -58,6 +58,21 @@ type PeerTurn<'a> = Turn<&'a mut dyn FnMut(SocketAddr, &[u8])>;
 impl Routing {
     /// Binds the UDP control port of `config.backends[me]`. Needs no runtime.
     pub fn new(config: &Config, key: &Key, me: usize) -> Result<Arc<Self>, StartError> {
+        Self::start(config, key, me, None)
+    }
+
+    /// Routing for a changed configuration, on the same port and with the same load. Run it in
+    /// place of this one; requests in progress here still count there.
+    pub fn reloaded(&self, config: &Config, me: usize) -> Result<Arc<Self>, StartError> {
+        Self::start(config, &self.key, me, Some(self))
+    }
+
+    fn start(
+        config: &Config,
+        key: &Key,
+        me: usize,
+        old: Option<&Self>,
+    ) -> Result<Arc<Self>, StartError> {
         let members = Members::new(config).ok_or(StartError::Members)?;
         let me = members.positions.iter().position(|at| *at == me).ok_or(StartError::Members)?;
         let policy = config.dispatch.policy;
@@ -70,17 +85,30 @@ impl Routing {
             let peers = Peers::new(config, key, members.clone(), me)?;
             Talk::Peers(Box::new(Mutex::new(Mesh { peers, waiting: HashMap::new() })))
         };
+        let counts_bytes = |config: &Config| config.dispatch.policy.style() == Style::Claimed;
+        let meter = match old.filter(|old| counts_bytes(&old.config) == counts_bytes(config)) {
+            Some(old) => old.meter.clone(),
+            None => {
+                let serial =
+                    old.map_or(u64::from_le_bytes(random()?), |old| old.meter.read().serial);
+                Arc::new(Meter::new(serial, counts_bytes(config)))
+            }
+        };
+        let socket = match old {
+            Some(old) => old.socket.try_clone().map_err(StartError::Poll)?,
+            None => bind(members.addresses[me])?,
+        };
         Ok(Arc::new(Self {
             config: config.clone(),
             key: key.clone(),
             me,
             rules: Rules::new(config),
             hash: AgreedHash::new(&members.layout),
-            meter: Meter::new(u64::from_le_bytes(random()?), policy.style() == Style::Claimed),
+            meter,
             started: Instant::now(),
-            socket: bind(members.addresses[me])?,
+            socket,
             talk,
-            fallbacks: AtomicU64::new(0),
+            fallbacks: AtomicU64::new(old.map_or(0, Self::fallbacks)),
             rejections: Mutex::default(),
             members,
         }))

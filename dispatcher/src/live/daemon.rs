@@ -1,0 +1,51 @@
+//! The dispatcher as a process: signals, and status on the TCP control port.
+
+use std::cell::RefCell;
+use std::io;
+use std::rc::Rc;
+
+use handoff_cluster::daemon::{self, Setup, Signals};
+use handoff_cluster::message::{Reply, Request};
+use tokio::task::spawn_local;
+
+use super::Dispatcher;
+
+/// Runs until SIGTERM or SIGINT. A reload starts the policy afresh.
+pub fn run(setup: &Setup) -> io::Result<()> {
+    daemon::block_on(serve(setup))?
+}
+
+async fn serve(setup: &Setup) -> io::Result<()> {
+    let mut signals = Signals::new(setup)?;
+    let listener = setup.listen()?;
+    let bind = |setup: &Setup| {
+        Dispatcher::bind(&setup.config, &setup.key, setup.me).map(Rc::new).map_err(io::Error::other)
+    };
+    let current = Rc::new(RefCell::new(std::rc::Weak::<Dispatcher>::new()));
+    let links = listener.run(|session| {
+        let current = current.clone();
+        spawn_local(session.serve(std::future::pending(), move |request| match request {
+            Request::Status => Reply::status(
+                current.borrow().upgrade().map(|now| now.status()).ok_or("it is stopping"),
+            ),
+            _ => Reply::Unsupported,
+        }));
+    });
+    let decisions = async {
+        let mut next = Some(setup.clone());
+        while let Some(setup) = next {
+            let dispatcher = bind(&setup)?;
+            current.replace(Rc::downgrade(&dispatcher));
+            tracing::info!(node = setup.node.name, policy = %setup.config.dispatch.policy, "dispatching");
+            next = tokio::select! {
+                next = signals.next() => next,
+                Err(error) = dispatcher.run() => return Err(io::Error::other(error)),
+            };
+        }
+        Ok(())
+    };
+    tokio::select! {
+        result = decisions => result,
+        never = links => match never {},
+    }
+}

@@ -1,0 +1,40 @@
+//! Answers on the control port.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use handoff_cluster::message::{FlowName, Location, Reply, Request};
+use handoff_cluster::status::DistributorStatus;
+use handoff_user::{Error, Whereabouts};
+
+use crate::node::{Node, Plan};
+use crate::stats;
+
+pub fn answer(node: &Node, plan: &Plan, request: Request) -> Reply {
+    match request {
+        Request::Status => Reply::status(status(node, plan)),
+        Request::Locate(flows) => {
+            let located: Result<_, _> = flows.into_iter().map(|flow| locate(node, flow)).collect();
+            located.map_or_else(|error| Reply::Refused(error.to_string()), Reply::Located)
+        }
+        _ => Reply::Unsupported,
+    }
+}
+
+fn locate(node: &Node, flow: FlowName) -> Result<Location, Error> {
+    Ok(match node.gate.locate(node.flow(flow))? {
+        Whereabouts::Here => Location::Here,
+        Whereabouts::MovedTo(other) => Location::MovedTo(other),
+        Whereabouts::Unknown => Location::Unknown,
+    })
+}
+
+fn status(node: &Node, plan: &Plan) -> Result<DistributorStatus, Error> {
+    Ok(DistributorStatus {
+        dispatcher_fallbacks: plan.routing.fallbacks(),
+        connections: node.connections.load(Relaxed) as u64,
+        load: plan.routing.load(),
+        flows: node.gate.entries()?,
+        gate: node.gate.counters()?.into_iter().map(|(name, count)| (name.into(), count)).collect(),
+        ..stats::total(&node.stats)
+    })
+}

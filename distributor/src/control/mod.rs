@@ -1,0 +1,113 @@
+//! The control thread: start-up, reloads, stopping, and the control port.
+
+mod answer;
+mod strays;
+mod sweep;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use handoff_cluster::config::Role;
+use handoff_cluster::daemon::{Setup, Signals};
+use handoff_cluster::link::{Purpose, Session};
+use handoff_dispatcher::Routing;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::sync::{mpsc, watch};
+use tokio::task::spawn_local;
+use tokio::time::{Instant, sleep};
+
+use crate::Error;
+use crate::node::{Node, Phase, Plan};
+use crate::stats::Stats;
+use crate::worker::{Delivery, Workers};
+
+/// How long requests in progress may delay a stop.
+const GRACE: Duration = Duration::from_secs(30);
+
+pub async fn run(setup: &Setup) -> Result<(), Error> {
+    handoff_user::host::check_privileges()?;
+    Delivery::new(&setup.config.serve)?;
+    raise_descriptor_limit();
+    let mut signals = Signals::new(setup)?;
+    let listener = setup.listen()?;
+    let routing = Routing::new(&setup.config, &setup.key, setup.me)?;
+    let plans =
+        watch::Sender::new(Plan { config: Arc::new(setup.config.clone()), me: setup.me, routing });
+    let (stray, strays) = mpsc::channel(strays::QUEUE);
+    // With the queue full, the stray's packets are dropped, and the client sends them again.
+    let node = Arc::new(Node::open(setup, move |flow| stray.try_send(flow).unwrap_or(()))?);
+    let mut workers = Workers::start(&node, &plans).await?;
+    tracing::info!(node = setup.node.name, workers = node.stats.len(), policy = %setup.config.dispatch.policy, "serving");
+
+    let distributors = node.peers(Role::Distributor, Purpose::Control);
+    let inboxes = workers.inboxes();
+    let links = listener.run(|session: Session| match session.purpose() {
+        Purpose::Control => {
+            let (node, plans) = (node.clone(), plans.subscribe());
+            spawn_local(session.serve(std::future::pending(), move |request| {
+                answer::answer(&node, &plans.borrow(), request)
+            }));
+        }
+        _ => inboxes.deliver(session),
+    });
+    let life = async {
+        while let Some(setup) = reporting(&plans, signals.next()).await {
+            match reload(&node, &plans, setup) {
+                Ok(()) => tracing::info!("reloaded"),
+                Err(error) => tracing::error!("reload failed: {error}"),
+            }
+        }
+        tracing::info!(connections = node.connections.load(Relaxed), "stopping");
+        node.phase.send_replace(Phase::Stopping);
+        // A second signal ends the wait.
+        tokio::select! {
+            () = finish_requests(&node) => {}
+            () = async { while signals.next().await.is_some() {} } => {}
+        }
+    };
+    let result = tokio::select! {
+        () = life => Ok(()),
+        () = workers.failed() => Err(Error::WorkerFailed),
+        never = links => match never {},
+        never = sweep::run(&node, &distributors) => match never {},
+        () = strays::run(&node, &distributors, strays) => Ok(()),
+    };
+    node.phase.send_replace(Phase::Stopped);
+    workers.join();
+    result
+}
+
+/// Reports this node's load while `future` runs.
+async fn reporting<T>(plans: &watch::Sender<Plan>, future: impl Future<Output = T>) -> T {
+    let task = spawn_local(plans.borrow().routing.clone().run());
+    let output = future.await;
+    task.abort();
+    output
+}
+
+fn reload(node: &Node, plans: &watch::Sender<Plan>, setup: Setup) -> Result<(), Error> {
+    node.meet(&setup.config)?;
+    let routing = plans.borrow().routing.reloaded(&setup.config, setup.me)?;
+    plans.send_replace(Plan { config: Arc::new(setup.config), me: setup.me, routing });
+    Ok(())
+}
+
+async fn finish_requests(node: &Node) {
+    let deadline = Instant::now() + GRACE;
+    loop {
+        // Sleeping first lets the workers say goodbye, and start on what they have just accepted.
+        sleep(Duration::from_millis(50)).await;
+        if node.stats.iter().all(Stats::is_idle) || Instant::now() >= deadline {
+            return;
+        }
+    }
+}
+
+fn raise_descriptor_limit() {
+    let raised = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+    if let Err(error) = raised {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}

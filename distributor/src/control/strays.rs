@@ -1,0 +1,105 @@
+//! Finds the owners of connections whose packets arrive here unannounced.
+//!
+//! That happens when the members change, a router's ECMP rehashes, or a table was lost. So no table
+//! anywhere has to be right for a connection to survive, as long as its owner lives.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use handoff_cluster::link::Peers;
+use handoff_cluster::message::{FlowName, Location};
+use handoff_user::Flow;
+use tokio::sync::mpsc::Receiver;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::node::Node;
+
+/// Strays that wait to be asked about.
+pub const QUEUE: usize = 4096;
+/// The least time between two searches, which bounds what a flood of strays costs the peers.
+const PAUSE: Duration = Duration::from_millis(10);
+/// Searches under way at once; one can wait long for a silent peer.
+const MAX_SEARCHES: usize = 64;
+/// A connection that is moving can be missed on both nodes, so a rumour of it earns more rounds.
+const ROUNDS: usize = 3;
+
+/// Returns when the gate has gone.
+pub async fn run(node: &Arc<Node>, distributors: &Peers, mut strays: Receiver<Flow>) {
+    let mut searches = JoinSet::new();
+    loop {
+        let mut flows = Vec::new();
+        if strays.recv_many(&mut flows, QUEUE).await == 0 {
+            return;
+        }
+        while searches.try_join_next().is_some() {}
+        if searches.len() >= MAX_SEARCHES {
+            searches.join_next().await;
+        }
+        searches.spawn_local(search(node.clone(), distributors.clone(), flows));
+        sleep(PAUSE).await;
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Trace {
+    None,
+    /// A node has an entry for it, which may be left from an earlier connection.
+    Rumour,
+    Found,
+}
+
+async fn search(node: Arc<Node>, distributors: Peers, mut flows: Vec<Flow>) {
+    for round in 1..=ROUNDS {
+        let (traces, all_answered) = ask_everyone(&node, &distributors, &flows).await;
+        let mut again = Vec::new();
+        for (flow, trace) in flows.into_iter().zip(traces) {
+            match trace {
+                Trace::Found => {}
+                Trace::Rumour if round < ROUNDS => again.push(flow),
+                // A silent peer may have it, and then a reset would end a live connection.
+                _ if !all_answered => {}
+                _ => node.gate.disown(flow),
+            }
+        }
+        if again.is_empty() {
+            return;
+        }
+        flows = again;
+        sleep(PAUSE).await;
+    }
+}
+
+/// Redirects each flow as soon as its owner speaks. Former members are asked too.
+async fn ask_everyone(node: &Node, distributors: &Peers, flows: &[Flow]) -> (Vec<Trace>, bool) {
+    let names: Arc<[FlowName]> = flows.iter().map(|flow| node.name(*flow)).collect();
+    let mut questions = JoinSet::new();
+    for peer in node.gate.peers() {
+        let (distributors, names) = (distributors.clone(), names.clone());
+        questions.spawn_local(async move { (peer, distributors.locate(peer, &names).await) });
+    }
+    let (mut traces, mut all_answered) = (vec![Trace::None; flows.len()], true);
+    while let Some(Ok((peer, locations))) = questions.join_next().await {
+        all_answered &= locations.is_some() || distributors.is_stopped(peer);
+        for ((flow, trace), location) in
+            flows.iter().zip(&mut traces).zip(locations.unwrap_or_default())
+        {
+            *trace = (*trace).max(follow(node, *flow, peer, location));
+        }
+    }
+    (traces, all_answered)
+}
+
+fn follow(node: &Node, flow: Flow, peer: IpAddr, location: Location) -> Trace {
+    match location {
+        Location::Here => {
+            if let Err(error) = node.gate.redirect(flow, peer) {
+                tracing::debug!(client = %flow.client, %peer, %error, "cannot pass a stray on");
+            }
+            Trace::Found
+        }
+        Location::MovedTo(_) => Trace::Rumour,
+        Location::Unknown => Trace::None,
+    }
+}

@@ -1,0 +1,119 @@
+//! What all threads of a distributor share.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use handoff_cluster::config::{Config, Mode, Role};
+use handoff_cluster::daemon::Setup;
+use handoff_cluster::key::Key;
+use handoff_cluster::link::{Peers, Purpose};
+use handoff_cluster::message::FlowName;
+use handoff_dispatcher::Routing;
+use handoff_user::{Error, Flow, Gate, GateOptions, Peer, host};
+use tokio::sync::watch;
+
+use crate::stats::Stats;
+
+/// What a reload replaces.
+#[derive(Clone)]
+pub struct Plan {
+    pub config: Arc<Config>,
+    /// This node's index among the back-ends.
+    pub me: usize,
+    pub routing: Arc<Routing>,
+}
+
+/// How far the daemon is from its end.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    Serving,
+    /// It takes no new connections, and finishes its requests.
+    Stopping,
+    Stopped,
+}
+
+pub struct Node {
+    /// As it was at the start. What a reload can change is in the [`Plan`].
+    pub config: Config,
+    pub key: Key,
+    pub address: IpAddr,
+    /// Each service as clients know it, and where its connections arrive on this host.
+    pub listeners: Vec<(SocketAddr, SocketAddr)>,
+    pub gate: Gate,
+    pub connections: AtomicUsize,
+    /// One for each worker, so that they share no cache line on a request's path.
+    pub stats: Vec<Stats>,
+    pub phase: watch::Sender<Phase>,
+}
+
+impl Node {
+    /// Sets the host up and opens the gate.
+    pub fn open(setup: &Setup, on_stray: impl FnMut(Flow) + Send + 'static) -> Result<Self, Error> {
+        let (config, address) = (setup.config.clone(), setup.node.address);
+        let listeners = config.listeners(&config.backends[setup.me]);
+        let translate = config.service.mode == Mode::L43;
+        let options = GateOptions::new(address, listeners.iter().map(|(_, local)| *local));
+        let gate = Gate::open(
+            options.capacity(config.limits.flows).translate(translate).on_stray(on_stray),
+        )?;
+        if !translate {
+            config.service.vips.iter().try_for_each(|vip| host::hold_quietly(*vip))?;
+        }
+        let node = Self {
+            stats: (0..config.limits.workers).map(|_| Stats::default()).collect(),
+            connections: AtomicUsize::new(0),
+            phase: watch::Sender::new(Phase::Serving),
+            key: setup.key.clone(),
+            config,
+            address,
+            listeners,
+            gate,
+        };
+        node.meet(&setup.config).map(|()| node)
+    }
+
+    /// Tells the gate of the other back-ends.
+    pub fn meet(&self, config: &Config) -> Result<(), Error> {
+        let mut others = config.backends.iter().filter(|backend| backend.address != self.address);
+        others.try_for_each(|backend| {
+            self.gate.add_peer(Peer::from(backend.address).with_address6(backend.address6))
+        })
+    }
+
+    /// Links for the calling thread.
+    pub fn peers(&self, role: Role, purpose: Purpose) -> Peers {
+        Peers::new(
+            &self.key,
+            self.config.control.port_of(role),
+            purpose,
+            self.config.limits.handoff_timeout,
+        )
+    }
+
+    /// Waits until the daemon has come this far.
+    pub fn reaches(&self, phase: Phase) -> impl Future<Output = ()> + use<> {
+        let mut phases = self.phase.subscribe();
+        async move { drop(phases.wait_for(|now| *now >= phase).await) }
+    }
+
+    /// What other nodes call one of this host's flows.
+    pub fn name(&self, Flow { client, local }: Flow) -> FlowName {
+        let service = self
+            .listeners
+            .iter()
+            .find(|(_, own)| *own == local)
+            .map_or(local, |(service, _)| *service);
+        FlowName { client, service }
+    }
+
+    /// The reverse of [`Self::name`].
+    pub fn flow(&self, FlowName { client, service }: FlowName) -> Flow {
+        let local = self
+            .listeners
+            .iter()
+            .find(|(known, _)| *known == service)
+            .map_or(service, |(_, own)| *own);
+        Flow { client, local }
+    }
+}

@@ -1,0 +1,97 @@
+//! What a worker counts.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use handoff_cluster::status::{Counters, DistributorStatus, Latency};
+use hdrhistogram::Histogram;
+
+/// Reasons come from peers too, so their number is limited.
+const MAX_REASONS: usize = 64;
+
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Stats {
+    pub accepted: Counter,
+    pub handed_off: Counter,
+    pub received: Counter,
+    pub served: Counter,
+    pub forwarded: Counter,
+    /// Requests whose head has been read, and those among them that this node has finished with.
+    pub begun: Counter,
+    pub ended: Counter,
+    details: Mutex<Details>,
+}
+
+struct Details {
+    failures: Counters,
+    /// In microseconds.
+    latency: Option<Histogram<u64>>,
+}
+
+impl Default for Details {
+    fn default() -> Self {
+        Self { failures: Counters::new(), latency: Histogram::new(2).ok() }
+    }
+}
+
+impl Stats {
+    fn details(&self) -> MutexGuard<'_, Details> {
+        self.details.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn handoff_took(&self, time: Duration) {
+        if let Some(latency) = &mut self.details().latency {
+            // The histogram grows to fit.
+            let _ = latency.record(time.as_micros() as u64);
+        }
+    }
+
+    pub fn handoff_failed(&self, reason: &str) {
+        let failures = &mut self.details().failures;
+        let known = failures.len() < MAX_REASONS || failures.contains_key(reason);
+        *failures.entry(if known { reason } else { "other" }.into()).or_default() += 1;
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.ended.get() == self.begun.get()
+    }
+}
+
+/// The workers' part of a report.
+pub fn total(workers: &[Stats]) -> DistributorStatus {
+    let (mut status, mut all) = (DistributorStatus::default(), Details::default());
+    for stats in workers {
+        status.accepted += stats.accepted.get();
+        status.handed_off += stats.handed_off.get();
+        status.received += stats.received.get();
+        status.served += stats.served.get();
+        status.forwarded += stats.forwarded.get();
+        let details = stats.details();
+        for (reason, count) in &details.failures {
+            *status.handoff_failures.entry(reason.clone()).or_default() += count;
+        }
+        if let (Some(all), Some(own)) = (&mut all.latency, &details.latency) {
+            let _ = all.add(own);
+        }
+    }
+    let quantile = |quantile| all.latency.as_ref().map_or(0, |all| all.value_at_quantile(quantile));
+    DistributorStatus {
+        handoff_latency: Latency { p50_us: quantile(0.5), p99_us: quantile(0.99) },
+        ..status
+    }
+}

@@ -1,0 +1,97 @@
+//! Accepts clients' connections.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::Duration;
+
+use handoff_user::Flow;
+use nix::libc::{SOCK_CLOEXEC, SOCK_NONBLOCK};
+use socket2::{Domain, Socket, Type};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::task::{spawn_local, yield_now};
+
+use super::Worker;
+use super::connection::Connection;
+use crate::Error;
+use crate::client::Client;
+use crate::http::Status;
+use crate::node::Phase;
+
+/// The kernel cuts this down to `net.core.somaxconn`.
+const BACKLOG: i32 = 65535;
+/// Connections accepted before the others get a turn.
+const BURST: usize = 64;
+/// Connections over the limit that may be getting their 503. More are closed without one.
+const MAX_REFUSING: usize = 1024;
+/// The rest after an error such as a lack of descriptors.
+const BACK_OFF: Duration = Duration::from_millis(10);
+
+pub fn listen(local: SocketAddr) -> Result<AsyncFd<Socket>, Error> {
+    let socket = Socket::new(Domain::for_address(local), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_reuse_port(true)?;
+    handoff_user::remember_syns(&socket)?;
+    handoff_user::defer_accept(&socket)?;
+    socket.bind(&local.into()).and_then(|()| socket.listen(BACKLOG)).map_err(|error| {
+        let mend = if error.kind() == ErrorKind::AddrInUse {
+            "; move the server that has that port to 127.0.0.1"
+        } else {
+            ""
+        };
+        io::Error::new(error.kind(), format!("cannot listen on {local}: {error}{mend}"))
+    })?;
+    // tokio's own listener would register each connection with epoll, which most never need.
+    #[allow(deprecated, reason = "sound for a socket that is owned and never replaced")]
+    Ok(AsyncFd::with_interest(socket, Interest::READABLE)?)
+}
+
+pub async fn run(worker: Rc<Worker>, listener: AsyncFd<Socket>, local: SocketAddr) {
+    let mut stopping = pin!(worker.node.reaches(Phase::Stopping));
+    let mut failing = false;
+    loop {
+        let mut ready = tokio::select! {
+            biased;
+            Ok(ready) = listener.readable() => ready,
+            () = &mut stopping => break,
+        };
+        match (0..BURST).try_for_each(|_| accept(&worker, listener.get_ref(), local)) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                ready.clear_ready();
+                failing = false;
+            }
+            Err(error) if error.kind() != ErrorKind::ConnectionAborted => {
+                if !std::mem::replace(&mut failing, true) {
+                    tracing::warn!(%error, "cannot accept connections for now");
+                }
+                tokio::time::sleep(BACK_OFF).await;
+            }
+            _ => yield_now().await,
+        }
+        if worker.is_stopping() {
+            break;
+        }
+    }
+    // Closing the listener would reset what is in its queue.
+    let _ = (0..BACKLOG).try_for_each(|_| accept(&worker, listener.get_ref(), local));
+}
+
+fn accept(worker: &Rc<Worker>, listener: &Socket, local: SocketAddr) -> io::Result<()> {
+    let (socket, address) = listener.accept4(SOCK_NONBLOCK | SOCK_CLOEXEC)?;
+    let Some(peer) = address.as_socket() else { return Ok(()) };
+    worker.stats().accepted.add();
+    let connection =
+        Connection::new(worker, Flow { client: peer, local }, handoff_user::client_isn(&socket));
+    let mut client = Client::new(socket.into(), peer, &[], worker.timeouts);
+    match connection.excess() {
+        0 => drop(spawn_local(connection.run(client, false))),
+        1..=MAX_REFUSING => drop(spawn_local(async move {
+            client.refuse(Status::SERVICE_UNAVAILABLE).await;
+            drop(connection);
+        })),
+        _ => {}
+    }
+    Ok(())
+}

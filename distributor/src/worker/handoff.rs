@@ -1,0 +1,119 @@
+//! Gives connections to peers, and takes them from peers.
+
+use std::net::{IpAddr, TcpStream};
+use std::rc::Rc;
+use std::time::Instant;
+
+use handoff_cluster::link::Lost;
+use handoff_cluster::message::{Reply, Request};
+use handoff_user::{Declined, Error, Flow, Offered, Snapshot};
+use tokio::task::spawn_local;
+
+use super::Worker;
+use super::connection::Connection;
+use crate::client::Client;
+
+/// What came of an attempt to give a connection away.
+pub enum Departure {
+    /// It is with the peer, or has ended.
+    Gone,
+    /// It is still here, with its request unconsumed.
+    Stayed { client: Client, reachable: bool },
+}
+
+/// Moves a connection, whose next request is in its buffer, to `peer`. Every failure is counted.
+pub async fn give(connection: &Connection, client: Client, peer: IpAddr) -> Departure {
+    let (worker, stats) = (&*connection.worker, connection.worker.stats());
+    let Some(link) = worker.targets.link(peer).await else {
+        stats.handoff_failed("unreachable");
+        return Departure::Stayed { client, reachable: false };
+    };
+    let (started, address) = (Instant::now(), client.peer());
+    let (socket, buffered) = client.into_parts();
+    let stay = |socket: Option<TcpStream>, reason: &str| {
+        stats.handoff_failed(reason);
+        let client = socket.map(|socket| Client::new(socket, address, &buffered, worker.timeouts));
+        client.map_or(Departure::Gone, |client| Departure::Stayed { client, reachable: true })
+    };
+    let (offered, reply) = match prepare(connection, socket, &buffered, peer) {
+        Ok((offered, offer)) => (offered, link.call(&offer)),
+        Err(Declined { error, stream }) => return stay(stream, reason(&error)),
+    };
+    match reply.await {
+        Ok(Reply::Done) => {
+            stats.handed_off.add();
+            if let Err(error) = offered.accepted() {
+                tracing::warn!(client = %address, %error, "cannot pass a moved connection's packets on");
+            }
+            stats.handoff_took(started.elapsed());
+            Departure::Gone
+        }
+        Ok(Reply::Refused(reason)) => stay(offered.refused().ok(), &format!("refused_{reason}")),
+        Ok(Reply::Unsupported) | Err(Lost::Undelivered) => {
+            stay(offered.refused().ok(), "undelivered")
+        }
+        // Dropping the offer resets the connection.
+        Ok(_) | Err(Lost::Unanswered) => stay(None, "unanswered"),
+    }
+}
+
+fn prepare(
+    connection: &Connection,
+    socket: TcpStream,
+    buffered: &[u8],
+    peer: IpAddr,
+) -> Result<(Offered, Request), Declined> {
+    let mut frozen = connection.worker.node.gate.freeze(socket)?;
+    frozen.set_client_isn(connection.ticket.client_isn);
+    let mut snapshot = match frozen.snapshot() {
+        Ok(snapshot) => snapshot,
+        Err(error) => return Err(Declined { error, stream: frozen.thaw().ok() }),
+    };
+    snapshot.state = buffered.into();
+    Ok((frozen.offer(peer)?, Request::Offer(snapshot.to_bytes().into())))
+}
+
+/// Answers a request on a link for offers.
+pub fn answer(worker: &Rc<Worker>, request: Request) -> Reply {
+    let Request::Offer(offer) = request else { return Reply::Unsupported };
+    match Snapshot::from_bytes(&offer).and_then(|snapshot| take(worker, &snapshot)) {
+        Ok(reply) => reply,
+        // The socket has spoken, so the source must not resume.
+        Err(Error::Broken(_)) => Reply::Done,
+        Err(error) => Reply::Refused(reason(&error).into()),
+    }
+}
+
+fn take(worker: &Rc<Worker>, snapshot: &Snapshot) -> Result<Reply, Error> {
+    let flow: Flow = worker.node.gate.localise(snapshot.flow())?;
+    let connection = Connection::new(worker, flow, snapshot.client_isn());
+    if connection.excess() > 0 {
+        return Ok(Reply::Refused("overloaded".into()));
+    }
+    let socket = worker.node.gate.restore(snapshot)?;
+    worker.stats().received.add();
+    spawn_local(
+        connection.run(Client::new(socket, flow.client, &snapshot.state, worker.timeouts), true),
+    );
+    Ok(Reply::Done)
+}
+
+/// The name under which an error is counted.
+fn reason(error: &Error) -> &'static str {
+    tracing::debug!(%error, "a handoff failed");
+    match error {
+        Error::TableFull => "table_full",
+        Error::Closing => "client_closed",
+        Error::TooLarge => "too_large",
+        Error::NoNextHop(_) => "no_next_hop",
+        Error::NotAService(_) => "unknown_service",
+        Error::BadSnapshot(_) => "bad_snapshot",
+        Error::Occupied => "occupied",
+        Error::System { error, .. }
+            if matches!(error.raw_os_error(), Some(nix::libc::EMFILE | nix::libc::ENFILE)) =>
+        {
+            "no_descriptors"
+        }
+        _ => "system_error",
+    }
+}

@@ -1,0 +1,126 @@
+//! Chooses between moving a persistent connection and fetching its next reply, by measured cost.
+//!
+//! A move costs a fixed amount of work, and the round trips that the new socket needs to grow its
+//! congestion window again. A fetch costs a smaller fixed amount, and a copy of the body. Work is
+//! measured as the time that this thread spends on it; the peer is taken to spend as much.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use handoff_dispatcher::Target;
+use handoff_user::Path;
+
+/// Segments that a new socket sends in its first round trip.
+const INITIAL_WINDOW: u32 = 10;
+/// Replies up to this size measure a fetch's fixed cost, and longer ones its cost per byte.
+const SMALL: u64 = 16 << 10;
+/// Targets whose last size is remembered; a collision overwrites.
+const SIZES: usize = 4096;
+/// One choice in this many goes the other way, so that both measurements stay fresh.
+const EXPLORE: u32 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    Move,
+    Fetch,
+}
+
+/// A moving average.
+struct Average(Cell<f64>);
+
+impl Average {
+    fn add(&self, sample: f64) {
+        self.0.set(self.get() + (sample - self.get()) / 16.0);
+    }
+
+    /// Adds a time. A thread that was descheduled gives a wild one, which is cut down.
+    fn add_time(&self, sample: f64) {
+        self.add(sample.min(4.0 * self.get()));
+    }
+
+    fn get(&self) -> f64 {
+        self.0.get()
+    }
+}
+
+/// One worker's measurements, in seconds and bytes.
+pub struct Costs {
+    per_move: Average,
+    per_fetch: Average,
+    per_byte: Average,
+    typical_size: Average,
+    sizes: Box<[Cell<(u64, u64)>]>,
+    choices: Cell<u32>,
+}
+
+/// Starts from rough figures, which a few dozen requests replace.
+impl Default for Costs {
+    fn default() -> Self {
+        Self {
+            per_move: Average(Cell::new(20e-6)),
+            per_fetch: Average(Cell::new(10e-6)),
+            per_byte: Average(Cell::new(0.5e-9)),
+            typical_size: Average(Cell::new(0.0)),
+            sizes: vec![Cell::new((0, 0)); SIZES].into(),
+            choices: Cell::new(0),
+        }
+    }
+}
+
+impl Costs {
+    pub fn moved(&self, work: Duration) {
+        self.per_move.add_time(work.as_secs_f64());
+    }
+
+    pub fn fetched(&self, work: Duration, bytes: u64) {
+        if bytes <= SMALL {
+            self.per_fetch.add_time(work.as_secs_f64());
+        } else {
+            self.per_byte
+                .add_time((work.as_secs_f64() - self.per_fetch.get()).max(0.0) / bytes as f64);
+        }
+    }
+
+    pub fn learn_size(&self, target: Target, bytes: u64) {
+        if bytes > 0 {
+            self.sizes[target.hash as usize % SIZES].set((target.hash, bytes));
+            self.typical_size.add(bytes as f64);
+        }
+    }
+
+    pub fn choose(&self, path: &Path, target: Target) -> Way {
+        let (hash, size) = self.sizes[target.hash as usize % SIZES].get();
+        let size = if hash == target.hash { size as f64 } else { self.typical_size.get() };
+        let segments = size / f64::from(path.segment.max(1));
+        let lost_rounds =
+            (rounds(segments, INITIAL_WINDOW) - rounds(segments, path.window)).max(0.0);
+        let copying = |bytes: f64| 2.0 * bytes * self.per_byte.get();
+        let moving = 2.0 * self.per_move.get()
+            + copying(path.queued as f64)
+            + lost_rounds * path.rtt.as_secs_f64();
+        let fetching = 2.0 * self.per_fetch.get() + copying(size);
+        // Exploring is kept to cases in which the wrong way costs little.
+        let turn = self.choices.replace((self.choices.get() + 1) % EXPLORE);
+        let explore = turn == EXPLORE - 1 && (moving - fetching).abs() < 1e-3;
+        if (moving < fetching) != explore { Way::Move } else { Way::Fetch }
+    }
+}
+
+/// The round trips in which slow start sends this many segments, beginning with this window.
+fn rounds(segments: f64, window: u32) -> f64 {
+    (segments / f64::from(window.max(1)) + 1.0).log2().ceil()
+}
+
+/// Runs `future`, and gives the time spent in it rather than waiting for it.
+pub async fn busy<T>(future: impl Future<Output = T>) -> (T, Duration) {
+    let (mut future, mut spent) = (pin!(future), Duration::ZERO);
+    let output = poll_fn(|context| {
+        let started = Instant::now();
+        let poll = future.as_mut().poll(context);
+        spent += started.elapsed();
+        poll
+    });
+    (output.await, spent)
+}

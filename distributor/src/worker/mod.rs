@@ -1,0 +1,131 @@
+//! A worker: one thread that carries requests from their first byte to their last.
+
+mod accept;
+mod connection;
+mod delivery;
+mod fetch;
+mod handoff;
+mod keep_alive;
+mod steer;
+mod threads;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use handoff_cluster::config::{Config, Role};
+use handoff_cluster::link::{Peers, Purpose, Session};
+use handoff_dispatcher::Router;
+use tokio::sync::{mpsc, watch};
+use tokio::task::spawn_local;
+
+pub use delivery::Delivery;
+pub use threads::Workers;
+
+use crate::Error;
+use crate::client::Timeouts;
+use crate::node::{Node, Phase, Plan};
+use crate::stats::Stats;
+
+/// A timer that is always the earliest also spares tokio a wake-up for each later one.
+const HOUSEKEEPING: Duration = Duration::from_millis(500);
+
+struct Worker {
+    node: Arc<Node>,
+    number: usize,
+    view: RefCell<Rc<View>>,
+    timeouts: Timeouts,
+    delivery: Delivery,
+    targets: Peers,
+    fetcher: fetch::Fetcher,
+    steering: steer::Steering,
+    costs: keep_alive::Costs,
+    phase: watch::Receiver<Phase>,
+}
+
+/// A worker's form of the [`Plan`]. A request keeps the one that it began with.
+struct View {
+    config: Arc<Config>,
+    me: usize,
+    router: Router,
+}
+
+impl View {
+    fn new(Plan { config, me, routing }: Plan) -> Result<Rc<Self>, Error> {
+        Ok(Rc::new(Self { config, me, router: Router::new(routing)? }))
+    }
+}
+
+impl Worker {
+    /// Makes the worker and starts to accept.
+    fn start(node: Arc<Node>, number: usize, plan: Plan) -> Result<Rc<Self>, Error> {
+        let limits = &node.config.limits;
+        let worker = Rc::new(Self {
+            number,
+            timeouts: Timeouts {
+                head: limits.head_timeout,
+                idle: limits.idle_timeout,
+                io: limits.io_timeout,
+            },
+            delivery: Delivery::new(&node.config.serve)?,
+            targets: node.peers(Role::Distributor, Purpose::Offers(number as u16)),
+            fetcher: fetch::Fetcher::default(),
+            steering: steer::Steering::new(node.peers(Role::Forwarder, Purpose::Control)),
+            costs: keep_alive::Costs::default(),
+            view: RefCell::new(View::new(plan)?),
+            phase: node.phase.subscribe(),
+            node,
+        });
+        for (_, local) in &worker.node.listeners {
+            spawn_local(accept::run(worker.clone(), accept::listen(*local)?, *local));
+        }
+        spawn_local(steer::run(worker.clone()));
+        Ok(worker)
+    }
+
+    async fn run(
+        self: Rc<Self>,
+        mut sessions: mpsc::Receiver<Session>,
+        mut plans: watch::Receiver<Plan>,
+    ) {
+        let mut housekeeping = tokio::time::interval(HOUSEKEEPING);
+        let mut stopped = std::pin::pin!(self.node.reaches(Phase::Stopped));
+        loop {
+            tokio::select! {
+                () = &mut stopped => return,
+                Some(session) = sessions.recv() => self.take(session),
+                Ok(()) = plans.changed() => match View::new(plans.borrow_and_update().clone()) {
+                    Ok(view) => drop(self.view.replace(view)),
+                    Err(error) => tracing::error!("a worker keeps the old configuration: {error}"),
+                },
+                _ = housekeeping.tick() => {
+                    self.delivery.sweep();
+                    self.fetcher.sweep();
+                }
+            }
+        }
+    }
+
+    fn take(self: &Rc<Self>, session: Session) {
+        let worker = self.clone();
+        if session.purpose() == Purpose::Fetch {
+            spawn_local(fetch::serve(worker, session.into_socket()));
+        } else {
+            let stop = self.node.reaches(Phase::Stopping);
+            spawn_local(session.serve(stop, move |request| handoff::answer(&worker, request)));
+        }
+    }
+
+    fn view(&self) -> Rc<View> {
+        self.view.borrow().clone()
+    }
+
+    fn stats(&self) -> &Stats {
+        &self.node.stats[self.number]
+    }
+
+    fn is_stopping(&self) -> bool {
+        *self.phase.borrow() != Phase::Serving
+    }
+}

@@ -1,0 +1,66 @@
+//! Works out from the configuration and the host's routes what the forwarder is loaded with.
+
+use handoff_cluster::config::{Config, Frontend, Mode};
+use handoff_cluster::daemon::Setup;
+use handoff_user::Error;
+use handoff_user::host::{self, Interface};
+use handoff_user::xdp::Options;
+
+pub fn options(setup: &Setup) -> Result<Options, Error> {
+    let config = &setup.config;
+    let [a, b, c, d, e, f, g, h, ..] = *setup.key.derive("handoff flow hash 1", &[]);
+    let mut options = Options::default();
+    options.interfaces = interfaces(config, &config.frontends[setup.me])?;
+    options.services = config.services();
+    options.translate = config.service.mode == Mode::L43;
+    options.seed = u64::from_le_bytes([a, b, c, d, e, f, g, h]);
+    options.capacity = config.limits.flows;
+    Ok(options)
+}
+
+/// The node's own interface, then those that face clients or back-ends.
+fn interfaces(config: &Config, frontend: &Frontend) -> Result<Vec<Interface>, Error> {
+    if !frontend.interfaces.is_empty() {
+        return frontend.interfaces.iter().map(|name| host::interface_named(name)).collect();
+    }
+    let own = host::interface_with(frontend.address)?;
+    if !own.is_ethernet() {
+        let problem = format!(
+            "{} is on {}, which is not Ethernet; set `interfaces`",
+            frontend.address, own.name
+        );
+        return Err(Error::Setup(problem));
+    }
+    let mut routed = host::default_interfaces()?;
+    routed.extend(
+        config
+            .backends
+            .iter()
+            .filter_map(|backend| host::route_to(backend.address))
+            .map(|route| route.interface),
+    );
+    let faces_us = |other: &Interface| {
+        routed.contains(&other.index)
+            || config.service.vips.iter().any(|vip| other.is_on_link(*vip))
+    };
+    let mut interfaces = host::interfaces()?;
+    interfaces.retain(|other| other.index != own.index && other.is_ethernet() && faces_us(other));
+    interfaces.insert(0, own);
+    Ok(interfaces)
+}
+
+/// Makes the VIPs local, so that the kernel answers pings. Where several front-ends share them,
+/// a router's ECMP or keepalived says who gets the packets, and none of ours answers ARP.
+pub fn hold_vips(setup: &Setup, interfaces: &[Interface]) -> Result<(), Error> {
+    let frontends = &setup.config.frontends;
+    let announce = frontends[setup.me].announce.unwrap_or(frontends.len() == 1);
+    for vip in setup.config.service.vips.iter().copied() {
+        let facing =
+            interfaces.iter().find(|interface| interface.is_on_link(vip)).or(interfaces.first());
+        match facing.filter(|_| announce) {
+            Some(interface) => host::announce(vip, interface)?,
+            None => host::hold_quietly(vip)?,
+        }
+    }
+    Ok(())
+}

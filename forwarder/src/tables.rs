@@ -1,0 +1,160 @@
+//! Keeps the attached program's tables true.
+
+use std::cell::{Cell, RefCell};
+use std::convert::Infallible;
+use std::time::Duration;
+
+use handoff_cluster::config::{Config, Role, XdpMode};
+use handoff_cluster::daemon::Setup;
+use handoff_cluster::link::{Peers, Purpose};
+use handoff_cluster::message::{FlowName, Location, Reply, Request};
+use handoff_cluster::status::ForwarderStatus;
+use handoff_user::xdp::{Forwarder, Mode};
+use handoff_user::{Error, Flow, Peer, Whereabouts};
+use tokio::time::sleep;
+
+use crate::{maglev, setup};
+
+/// How often routes and neighbours are read.
+const REFRESH: Duration = Duration::from_millis(250);
+/// New back-ends get this many tries, this far apart, to answer ARP before they get connections.
+const RESOLVE: (u32, Duration) = (40, Duration::from_millis(5));
+
+pub struct Tables {
+    forwarder: RefCell<Forwarder>,
+    distributors: Peers,
+    /// How the program is attached.
+    attachment: ForwarderStatus,
+    /// Connections that were not steered, and so take a detour.
+    unsteered: Cell<u64>,
+}
+
+impl Tables {
+    /// Fills the tables, and only then attaches the program and draws traffic.
+    pub async fn attach(setup: &Setup) -> Result<Self, Error> {
+        let (config, options) = (&setup.config, setup::options(setup)?);
+        let interfaces = options.interfaces.clone();
+        let port = config.control.port_of(Role::Distributor);
+        let mut tables = Self {
+            forwarder: RefCell::new(Forwarder::load(options)?),
+            distributors: Peers::new(
+                &setup.key,
+                port,
+                Purpose::Control,
+                config.limits.handoff_timeout,
+            ),
+            attachment: ForwarderStatus::default(),
+            unsteered: Cell::new(0),
+        };
+        tables.set_backends(config).await?;
+        let modes = tables.forwarder.get_mut().attach(match config.frontends[setup.me].xdp {
+            XdpMode::Auto => None,
+            XdpMode::Native => Some(Mode::Native),
+            XdpMode::Generic => Some(Mode::Generic),
+        })?;
+        setup::hold_vips(setup, &interfaces)?;
+        let ForwarderStatus { interface, xdp, .. } = &mut tables.attachment;
+        *interface = interfaces
+            .iter()
+            .map(|interface| interface.name.as_str())
+            .collect::<Vec<_>>()
+            .join(",");
+        *xdp =
+            if modes.contains(&Mode::Generic) { Mode::Generic } else { Mode::Native }.to_string();
+        tracing::info!(node = setup.node.name, %interface, %xdp, mode = %config.service.mode, "forwarding");
+        Ok(tables)
+    }
+
+    pub async fn set_backends(&self, config: &Config) -> Result<(), Error> {
+        let backends = config.backends.iter();
+        let peers: Vec<_> = backends
+            .clone()
+            .map(|backend| Peer::from(backend.address).with_address6(backend.address6))
+            .collect();
+        peers.iter().try_for_each(|peer| self.forwarder.borrow().add_backend(*peer))?;
+        for _ in 0..RESOLVE.0 {
+            let unreachable = self.forwarder.borrow_mut().refresh()?;
+            if !peers.iter().any(|peer| unreachable.contains(&peer.address)) {
+                break;
+            }
+            sleep(RESOLVE.1).await;
+        }
+        let table = maglev::table(
+            &backends.map(|backend| (backend.name.as_str(), backend.weight)).collect::<Vec<_>>(),
+        );
+        self.forwarder
+            .borrow()
+            .set_maglev(&peers.iter().map(|peer| peer.address).collect::<Vec<_>>(), &table)
+    }
+
+    pub fn answer(&self, request: Request) -> Reply {
+        match request {
+            Request::Status => Reply::status(self.status()),
+            Request::Steer { owner, flows } => {
+                for (FlowName { client, service }, isn) in flows {
+                    if let Err(error) =
+                        self.forwarder.borrow().steer(Flow { client, local: service }, owner, isn)
+                    {
+                        tracing::debug!(%client, %error, "cannot steer a connection");
+                        self.unsteered.set(self.unsteered.get() + 1);
+                    }
+                }
+                Reply::Done
+            }
+            _ => Reply::Unsupported,
+        }
+    }
+
+    fn status(&self) -> Result<ForwarderStatus, Error> {
+        let forwarder = self.forwarder.borrow();
+        let mut events = forwarder.counters()?;
+        events.extend(
+            Some(("unsteered_flows", self.unsteered.get())).filter(|(_, count)| *count != 0),
+        );
+        let mut take = |name| events.remove(name).unwrap_or(0);
+        Ok(ForwarderStatus {
+            flows: forwarder.entries()?,
+            table_hits: take("table_hits"),
+            table_misses: take("table_misses"),
+            reply_bytes: take("reply_bytes"),
+            events: events.into_iter().map(|(name, count)| (name.into(), count)).collect(),
+            ..self.attachment.clone()
+        })
+    }
+
+    /// Removes the entries of connections that have ended.
+    pub async fn sweep(&self) -> Infallible {
+        let warn = |error: &Error| tracing::warn!(%error, "cannot sweep the flow table");
+        loop {
+            let entries = self.forwarder.borrow().steered().inspect_err(warn).unwrap_or_default();
+            let named = entries.into_iter().map(|moved| {
+                (moved.to, FlowName { client: moved.flow.client, service: moved.flow.local }, moved)
+            });
+            let rest = self.distributors.sweep(named, |moved, location| {
+                let answer = match location {
+                    Location::Here => Whereabouts::Here,
+                    Location::MovedTo(node) => Whereabouts::MovedTo(node),
+                    Location::Unknown => Whereabouts::Unknown,
+                };
+                let _ = self.forwarder.borrow().settle(&moved, answer).inspect_err(warn);
+            });
+            sleep(rest.await).await;
+        }
+    }
+
+    pub async fn follow_neighbours(&self) -> Infallible {
+        let mut before = Vec::new();
+        loop {
+            match self.forwarder.borrow_mut().refresh() {
+                Ok(now) => {
+                    for backend in now.iter().filter(|backend| !before.contains(*backend)) {
+                        tracing::warn!(%backend, "no next hop: it is down, or in `l42` not on this host's link");
+                    }
+                    before = now;
+                }
+                Err(error) => tracing::debug!(%error, "cannot read routes and neighbours"),
+            }
+            sleep(REFRESH).await;
+        }
+    }
+}
