@@ -1,24 +1,41 @@
 //! Clusters in network namespaces, load generation and benchmarks.
 //!
+//! A [`Network`] is hosts and links, in any shape. A [`Cluster`] is the usual shape with the
+//! daemons running on it. Neither has a route out, and both need root and iproute2.
+//!
+//! ```no_run
+//! use handoff_lab::{Cluster, Load};
+//!
+//! let cluster = Cluster::builder("target/debug/handoff").set("dispatch.policy", "lard").start()?;
+//! let report = Load::new(cluster.service(), cluster.site().pages()).run(cluster.client())?;
+//! assert_eq!(report.failed(), 0);
+//! # Ok::<(), handoff_lab::Error>(())
+//! ```
 //!
 //! Making a network takes over SIGINT and SIGTERM: they remove every network of the process, and
 //! then end it.
 
+pub mod bench;
 mod cleanup;
+mod cluster;
 mod error;
 mod host;
 mod id;
 pub mod kept;
 mod load;
 mod network;
+mod nginx;
 mod process;
+mod recipe;
 mod site;
 mod wait;
 
+pub use cluster::Cluster;
 pub use error::{Error, Result};
 pub use host::{Counters, Host};
 pub use load::{Load, LoadReport};
 pub use network::{Network, Switch};
 pub use process::Process;
+pub use recipe::Recipe;
 pub use site::{Page, Site};
 pub use wait::{PATIENCE, wait_for, wait_until};

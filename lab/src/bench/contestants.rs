@@ -1,0 +1,87 @@
+//! Who is measured.
+
+use std::iter::repeat_n;
+use std::net::SocketAddr;
+use std::path::Path;
+
+use super::haproxy;
+use crate::process::program;
+use crate::recipe::address;
+use crate::{Cluster, Process, Result, nginx};
+
+/// The site starts with this many pages of 1 KiB. The rest have 1 MB.
+pub(super) const SMALL_PAGES: usize = 64;
+const LARGE_PAGES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// No balancer: what latency is added to.
+    Direct,
+    /// What rates are compared with.
+    Proxy,
+    Handoff,
+}
+
+pub(super) struct Contestant<'a> {
+    pub(super) name: &'static str,
+    pub(super) kind: Kind,
+    pub(super) cluster: &'a Cluster,
+    pub(super) address: SocketAddr,
+}
+
+impl Contestant<'_> {
+    /// Connections moved so far, for a contestant that moves them.
+    pub(super) fn handoffs(&self) -> Result<Option<u64>> {
+        if self.kind != Kind::Handoff {
+            return Ok(None);
+        }
+        let backends = self.cluster.settled()?.backends;
+        Ok(Some(backends.into_iter().filter_map(|node| Some(node.status?.handed_off)).sum()))
+    }
+}
+
+/// Everything that runs during a benchmark.
+pub(super) struct Field {
+    proxies: Vec<(&'static str, SocketAddr, Process)>,
+    /// Its nginx servers are also those of the proxies, and the one reached directly.
+    upstream: Cluster,
+    root: Cluster,
+}
+
+impl Field {
+    pub(super) fn new(binary: &Path, cores: usize) -> Result<Self> {
+        for needed in ["nginx", "haproxy", "wrk"] {
+            program(needed)?;
+        }
+        let sizes = repeat_n(1024, SMALL_PAGES).chain(repeat_n(1_000_000, LARGE_PAGES));
+        let recipe = Cluster::builder(binary).pages(sizes);
+        let (upstream, root) = (recipe.clone().nginx("").start()?, recipe.start()?);
+        for cluster in [&upstream, &root] {
+            // wrk closes first, and would run out of ports within seconds.
+            cluster.client().sysctl("ipv4/ip_local_port_range", "1024 65535")?;
+            cluster.client().sysctl("ipv4/tcp_tw_reuse", "1")?;
+        }
+
+        // Generic XDP copies large packets, so the proxies get a host that has no program.
+        let (host, at) = (upstream.network().host("proxy")?, address(2));
+        upstream.switch().plug(&host, "eth0", &[(at, 24)])?;
+        // Which is faster depends on how many cores the client and the servers leave.
+        let mut proxies = Vec::new();
+        for (name, port, threads) in [("haproxy", 80, cores), ("haproxy-1-thread", 81, 1)] {
+            let address = SocketAddr::new(at, port);
+            proxies.push((name, address, haproxy::start(&upstream, &host, address, threads)?));
+        }
+        Ok(Self { proxies, upstream, root })
+    }
+
+    pub(super) fn contestants(&self) -> Vec<Contestant<'_>> {
+        let Self { proxies, upstream, root } = self;
+        let entry = |name, kind, cluster, address| Contestant { name, kind, cluster, address };
+        let first = SocketAddr::new(upstream.config().backends[0].address, nginx::PORT);
+        let mut all = vec![entry("nginx-direct", Kind::Direct, upstream, first)];
+        all.extend(proxies.iter().map(|(name, at, _)| entry(*name, Kind::Proxy, upstream, *at)));
+        all.push(entry("handoff-upstream", Kind::Handoff, upstream, upstream.service()));
+        all.push(entry("handoff-root", Kind::Handoff, root, root.service()));
+        all
+    }
+}

@@ -1,0 +1,126 @@
+//! Benchmarks: handoff beside HAProxy and beside nginx reached directly, in one run.
+//!
+//! Contestants take turns, round after round, so that a change in the machine's speed hits all
+//! alike. A request that fails ends the run.
+
+mod contestants;
+mod haproxy;
+mod report;
+mod wrk;
+
+use std::num::NonZero;
+use std::path::Path;
+use std::thread;
+use std::time::Duration;
+
+use indicatif::ProgressBar;
+
+pub use report::{CaseReport, Figure, Report, Row};
+
+use crate::{Load, Page, Result};
+use contestants::{Contestant, Field, SMALL_PAGES};
+use report::Sample;
+
+/// One benchmark.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Case {
+    /// From connecting to the last byte of 1 KiB, one connection at a time.
+    Latency,
+    /// 1 KiB replies, each on a new connection.
+    Connections,
+    /// 1 KiB replies on persistent connections.
+    KeepAlive,
+    /// 1 MB replies, each on a new connection.
+    Large,
+}
+
+impl Case {
+    /// Every benchmark.
+    pub const ALL: [Self; 4] = [Self::Latency, Self::Connections, Self::KeepAlive, Self::Large];
+
+    /// The name on the command line and in reports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Latency => "latency",
+            Self::Connections => "connections",
+            Self::KeepAlive => "keep-alive",
+            Self::Large => "large",
+        }
+    }
+
+    /// What is measured, in a line.
+    pub fn description(self) -> &'static str {
+        match self {
+            Self::Latency => "1 KiB, one connection at a time, from connecting to the last byte",
+            Self::Connections => "1 KiB, a new connection each, 64 at a time",
+            Self::KeepAlive => "1 KiB, 64 persistent connections",
+            Self::Large => "1 MB, a new connection each, 16 at a time",
+        }
+    }
+
+    fn pages(self, contestant: &Contestant<'_>) -> Vec<Page> {
+        let (small, large) = contestant.cluster.site().pages().split_at(SMALL_PAGES);
+        if self == Self::Large { large.into() } else { small.into() }
+    }
+
+    fn measure(self, contestant: &Contestant<'_>, seconds: u64) -> Result<Sample> {
+        let pages = self.pages(contestant);
+        let load = Load::new(contestant.address, &pages);
+        let client = contestant.cluster.client();
+        // Warms caches and pools, and checks the bodies, which wrk does not.
+        load.run(client)?.all_correct()?;
+        let before = contestant.handoffs()?;
+        let rate = |connections, close| wrk::run(contestant, &pages, connections, close, seconds);
+        let sample = match self {
+            // wrk leaves connecting out of its latencies, and a handoff follows a connect.
+            Self::Latency => {
+                let load = load.requests(u64::MAX).time_limit(Duration::from_secs(seconds));
+                let report = load.run(client)?.all_correct()?;
+                let micros = |quantile| report.latency(quantile).as_secs_f64() * 1e6;
+                let latency_us = Some([micros(0.5), micros(0.99)]);
+                Sample { latency_us, ..Sample::new(report.correct, report.elapsed) }
+            }
+            Self::Connections => rate(64, true)?,
+            Self::KeepAlive => rate(64, false)?,
+            Self::Large => rate(16, true)?,
+        };
+        let handoffs = contestant.handoffs()?.zip(before).map(|(after, before)| after - before);
+        Ok(Sample { handoffs, ..sample })
+    }
+}
+
+/// Runs each case for `rounds` turns of `seconds` per contestant, with the daemons at `binary`.
+pub fn run(binary: &Path, cases: &[Case], rounds: NonZero<u32>, seconds: u64) -> Result<Report> {
+    let cores = thread::available_parallelism().map_or(1, NonZero::get);
+    let field = Field::new(binary, cores)?;
+    let contestants = field.contestants();
+    let turns = (cases.len() * contestants.len()) as u64 * u64::from(rounds.get());
+    let progress = ProgressBar::new(turns);
+    let mut reports = Vec::new();
+    for &case in cases {
+        let mut samples = vec![Vec::new(); contestants.len()];
+        for round in 0..rounds.get() as usize {
+            for turn in 0..contestants.len() {
+                let index = (round + turn) % contestants.len();
+                let contestant = &contestants[index];
+                samples[index].push(case.measure(contestant, seconds).map_err(|error| {
+                    crate::Error::Failed(format!("{}, {}: {error}", case.name(), contestant.name))
+                })?);
+                progress.inc(1);
+            }
+        }
+        let entries = contestants.iter().zip(samples).map(|(c, samples)| (c.name, c.kind, samples));
+        reports.push(CaseReport::new(case, entries));
+    }
+    progress.finish_and_clear();
+    let kernel = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    Ok(Report {
+        kernel: kernel.trim().into(),
+        cores,
+        optimised: !cfg!(debug_assertions),
+        rounds: rounds.get(),
+        seconds,
+        benchmarks: reports,
+    })
+}

@@ -1,0 +1,60 @@
+//! wrk as the client.
+
+use std::num::NonZero;
+use std::thread;
+use std::time::Duration;
+
+use super::contestants::Contestant;
+use super::report::Sample;
+use crate::{Error, Page, Result};
+
+/// Asks for `paths` in turn, and prints a line that starts with `summary`.
+const SCRIPT: &str = r#"
+local requests, last = {}, 0
+function init(paths)
+  for index, path in ipairs(paths) do requests[index] = wrk.format(nil, path) end
+end
+function request()
+  last = last % #requests + 1
+  return requests[last]
+end
+function done(summary)
+  local e = summary.errors
+  local errors = e.connect + e.read + e.write + e.status + e.timeout
+  print(string.format("summary %d %d %d", summary.requests, summary.duration, errors))
+end
+"#;
+
+/// Keeps `connections` busy for `seconds`. With `close`, each carries one request.
+pub(super) fn run(
+    contestant: &Contestant<'_>,
+    pages: &[Page],
+    connections: usize,
+    close: bool,
+    seconds: u64,
+) -> Result<Sample> {
+    let script = contestant.cluster.network().write("wrk.lua", SCRIPT)?;
+    // The servers share the machine, and need most of it.
+    let threads = (thread::available_parallelism().map_or(1, NonZero::get) / 4).clamp(1, 8);
+    let mut arguments = vec![
+        format!("--threads={threads}"),
+        format!("--connections={connections}"),
+        format!("--duration={seconds}s"),
+        format!("--script={}", script.display()),
+        "--timeout=30s".into(),
+    ];
+    arguments.extend(close.then(|| "--header=Connection: close".into()));
+    arguments.extend([format!("http://{}/", contestant.address), "--".into()]);
+    arguments.extend(pages.iter().map(|page| page.path.clone()));
+    let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
+    let output = contestant.cluster.client().run("wrk", &arguments)?;
+
+    let output = String::from_utf8_lossy(&output);
+    let summary = output.lines().find_map(|line| line.strip_prefix("summary ")).unwrap_or_default();
+    match summary.split(' ').flat_map(str::parse).collect::<Vec<u64>>()[..] {
+        [requests, micros, 0] if requests > 0 => {
+            Ok(Sample::new(requests, Duration::from_micros(micros)))
+        }
+        _ => Err(Error::Failed(format!("wrk had errors or no replies:\n{output}"))),
+    }
+}

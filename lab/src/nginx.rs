@@ -1,0 +1,46 @@
+//! nginx as a back-end's own server.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use crate::{Host, Network, Process, Result, Site};
+
+pub(crate) const PORT: u16 = 8080;
+
+/// Serves `site` on every address of `host`, with `extra` directives in the `server` block.
+pub(crate) fn start(network: &Network, host: &Host, site: &Site, extra: &str) -> Result<Process> {
+    let (name, root) = (host.name(), site.root());
+    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
+    let temporary = temporary.map(|kind| format!("{kind}_temp_path {name}-nginx.tmp;")).join(" ");
+    // The workers stay root because the lab's folder may lie where nobody else can enter.
+    let config = format!(
+        "daemon off;
+user root;
+worker_processes 1;
+worker_rlimit_nofile 4096;
+pid {name}-nginx.pid;
+error_log stderr warn;
+events {{ worker_connections 2048; }}
+http {{
+    {temporary}
+    access_log off;
+    sendfile on;
+    tcp_nopush on;
+    open_file_cache max=1000;
+    keepalive_requests 1000000000;
+    client_max_body_size 0;
+    server {{
+        listen {PORT} backlog=4096;
+        root {root:?};
+        add_header X-Backend {name} always;
+        {extra}
+    }}
+}}
+"
+    );
+    let config = network.write(&format!("{name}-nginx.conf"), config)?;
+    let mut command = host.command("nginx")?;
+    command.arg("-p").arg(network.folder()).arg("-c").arg(config);
+    let nginx = host.spawn("nginx", &mut command)?;
+    host.wait_for_server(&nginx, SocketAddr::from((Ipv4Addr::LOCALHOST, PORT)))?;
+    Ok(nginx)
+}
