@@ -1,10 +1,14 @@
 //! The command line. Exit status: 0 done, 1 failed, 2 wrong call.
 
+mod bench;
 mod config;
-mod logs;
 mod daemon;
+mod demo;
+mod lab;
+mod logs;
 mod output;
 mod sim;
+mod status;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
@@ -18,6 +22,8 @@ use tracing_subscriber::filter::LevelFilter;
 #[derive(Parser)]
 #[command(version, after_help = "Logs go to standard error; RUST_LOG=debug shows more.")]
 enum Command {
+    /// Build a cluster in network namespaces, send traffic, show what happened, and clean up
+    Demo(demo::Demo),
     /// Write a new cluster key
     Keygen(config::Keygen),
     /// Check a configuration file
@@ -32,11 +38,18 @@ enum Command {
     Distributor(daemon::Daemon),
     /// Remove the programs and VIPs that stopped daemons leave on this host
     Unload(daemon::Unload),
+    /// Show what every daemon of a cluster has counted
+    Status(status::Status),
+    /// Keep a cluster in network namespaces, to try things on
+    Lab(lab::Lab),
+    /// Measure latency and throughput beside HAProxy, in network namespaces
+    Bench(bench::Bench),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Demo(demo) => demo.run(),
             Self::Keygen(keygen) => keygen.run(),
             Self::Check(check) => check.run(),
             Self::Sim(sim) => sim.run(),
@@ -44,6 +57,9 @@ impl Command {
             Self::Dispatcher(daemon) => daemon.run(Role::Dispatcher),
             Self::Distributor(daemon) => daemon.run(Role::Distributor),
             Self::Unload(unload) => unload.run(),
+            Self::Status(status) => status.run(),
+            Self::Lab(lab) => lab.run(),
+            Self::Bench(bench) => bench.run(),
         }
     }
 }

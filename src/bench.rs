@@ -1,0 +1,76 @@
+//! `bench`: handoff beside HAProxy and beside no balancer at all.
+
+use std::env;
+use std::num::NonZero;
+
+use anyhow::{Context, Result};
+use clap::builder::{PossibleValue, PossibleValuesParser};
+use clap::value_parser;
+use handoff_lab::bench::{self, Case, CaseReport, Figure, Row};
+
+use crate::output::{print, print_json, table};
+
+#[derive(clap::Args)]
+pub struct Bench {
+    /// The benchmarks to run; all, if none is named
+    #[arg(value_name = "NAME", value_parser = names())]
+    names: Vec<String>,
+    /// Turns for each contestant
+    #[arg(long, value_name = "N", default_value = "3")]
+    rounds: NonZero<u32>,
+    /// The length of a turn
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u64).range(1..=600))]
+    seconds: u64,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+fn names() -> PossibleValuesParser {
+    Case::ALL.map(|case| PossibleValue::new(case.name()).help(case.description())).into()
+}
+
+impl Bench {
+    pub fn run(self) -> Result<()> {
+        if cfg!(debug_assertions) {
+            eprintln!("warning: this build is unoptimised, so its figures say little");
+        }
+        let wanted = |case: &Case| self.names.iter().any(|name| name == case.name());
+        let cases = Case::ALL.into_iter().filter(|case| self.names.is_empty() || wanted(case));
+        let binary = env::current_exe().context("cannot find this program")?;
+        let report = bench::run(&binary, &Vec::from_iter(cases), self.rounds, self.seconds)?;
+        if self.json {
+            return print_json(&report);
+        }
+        print(format_args!(
+            "Linux {}, {} cores for everything. Medians (lowest-highest) of {} x {} s.",
+            report.kernel, report.cores, report.rounds, report.seconds
+        ))?;
+        report.benchmarks.iter().try_for_each(|case| {
+            print(format_args!("\n{}: {}\n{}", case.name, case.description, results(case)))
+        })
+    }
+}
+
+fn results(case: &CaseReport) -> String {
+    let spread = |f: Figure| format!("{:.0} ({:.0}-{:.0})", f.median, f.min, f.max);
+    let moved = |row: &Row| {
+        let share = |handoffs| format!("{:.0}%", 100.0 * handoffs as f64 / row.requests as f64);
+        row.handoffs.map_or("-".into(), share)
+    };
+    let latency = |row: &Row| {
+        let [p50, p99] = [row.p50_us?, row.p99_us?].map(spread);
+        let [more50, more99] = [row.added_p50_us?, row.added_p99_us?].map(|us| format!("{us:+.0}"));
+        Some(vec![row.contestant.into(), p50, p99, more50, more99, moved(row)])
+    };
+    if let Some(rows) = case.results.iter().map(latency).collect::<Option<Vec<_>>>() {
+        let header = ["contestant", "p50 µs", "p99 µs", "added p50", "added p99", "handed off"];
+        return table(&header, 1, rows);
+    }
+    let rate = |row: &Row| {
+        let ratio = format!("{:.2}x", row.ratio_to_proxy);
+        vec![row.contestant.into(), spread(row.rate), ratio, moved(row)]
+    };
+    let unit = if case.name == Case::KeepAlive.name() { "requests/s" } else { "connections/s" };
+    table(&["contestant", unit, "to best proxy", "handed off"], 1, case.results.iter().map(rate))
+}

@@ -1,0 +1,68 @@
+//! `demo`: a cluster in network namespaces, some traffic, and what became of it.
+
+use anyhow::{Result, ensure};
+use clap::value_parser;
+use handoff_cluster::status::DistributorStatus;
+use handoff_lab::Load;
+
+use crate::lab::Shape;
+use crate::output::print;
+use crate::status::section;
+
+#[derive(clap::Args)]
+pub struct Demo {
+    #[command(flatten)]
+    shape: Shape,
+    /// How many requests to send, each on a new connection
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = value_parser!(u64).range(1..))]
+    requests: u64,
+    /// How many connections to keep open at once
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u16).range(1..=512))]
+    concurrency: u16,
+}
+
+impl Demo {
+    pub fn run(self) -> Result<()> {
+        let mut cluster = self.shape.recipe()?.build()?;
+        print(format_args!(
+            "Starting a client, a front-end and {} back-ends in network namespaces.",
+            self.shape.backends
+        ))?;
+        cluster.start_all()?;
+        let pages = cluster.site().pages();
+        print(format_args!(
+            "Sending {} requests for {} pages to {}, {} at a time, with the policy {}.",
+            self.requests,
+            pages.len(),
+            cluster.url("/"),
+            self.concurrency,
+            cluster.config().dispatch.policy,
+        ))?;
+        let load = Load::new(cluster.service(), pages).requests(self.requests);
+        let load = load.concurrency(self.concurrency.into()).show_progress();
+        let report = load.run(cluster.client())?.all_correct()?;
+
+        let status = cluster.settled()?;
+        for section in [section(&status.backends), section(&status.frontends)].iter().flatten() {
+            print(format_args!("\n{section}"))?;
+        }
+        let backends = || status.backends.iter().filter_map(|node| node.status.as_ref());
+        let moved: u64 = backends().map(|backend| backend.handed_off).sum();
+        let frontends = status.frontends.iter().filter_map(|node| node.status.as_ref());
+        let crossed: u64 = frontends.map(|frontend| frontend.reply_bytes).sum();
+        let build = if cfg!(debug_assertions) { " (unoptimised build)" } else { "" };
+        print(format_args!(
+            "\nReplies checked, every byte correct:     {}\n\
+             Connections handed off:                  {moved}\n\
+             Connections per second:                  {:.0}{build}\n\
+             Reply bytes that reached the client:     {}\n\
+             Reply bytes that crossed the front-end:  {crossed}",
+            report.correct,
+            report.rate(),
+            report.bytes,
+        ))?;
+        let failed = |backend: &DistributorStatus| backend.handoff_failures.values().sum::<u64>();
+        ensure!(moved > 0 || backends().map(failed).sum::<u64>() == 0, "every handoff failed");
+        Ok(())
+    }
+}

@@ -1,0 +1,132 @@
+//! `status`: what every daemon says about itself.
+
+use anyhow::{Result, ensure};
+use handoff_cluster::key::Key;
+use handoff_cluster::status::{Counters, DispatcherStatus, DistributorStatus, ForwarderStatus};
+use handoff_cluster::survey::{NodeStatus, cluster_status};
+
+use crate::config::ConfigFile;
+use crate::output::{print, print_json, table};
+
+#[derive(clap::Args)]
+pub struct Status {
+    #[command(flatten)]
+    config: ConfigFile,
+    /// Print one JSON object, with every counter
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub fn run(self) -> Result<()> {
+        let config = self.config.load()?;
+        let key = Key::load(&config.service.key_file)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let status = runtime.block_on(cluster_status(&config, &key));
+        let (frontends, dispatchers) = (&status.frontends, &status.dispatchers);
+        if self.json {
+            print_json(&status)?;
+        } else {
+            let sections = [section(frontends), section(dispatchers), section(&status.backends)];
+            print(sections.into_iter().flatten().collect::<Vec<_>>().join("\n\n"))?;
+        }
+        let any = answered(frontends) || answered(dispatchers) || answered(&status.backends);
+        ensure!(any, "no daemon answered; are they running, with this configuration and this key?");
+        Ok(())
+    }
+}
+
+fn answered<T>(nodes: &[NodeStatus<T>]) -> bool {
+    nodes.iter().any(|node| node.status.is_some())
+}
+
+/// How one role's report is shown.
+pub trait Shown {
+    /// The first column holds the name, and the second the address.
+    const HEADER: &[&str];
+    fn cells(&self) -> Vec<String>;
+    /// What deserves a line of its own under the table.
+    fn remarks(&self) -> Vec<(&'static str, String)>;
+}
+
+/// A table of `nodes`, and under it what went wrong on each.
+pub fn section<T: Shown>(nodes: &[NodeStatus<T>]) -> Option<String> {
+    let row = |node: &NodeStatus<T>| {
+        let silent = || vec!["-".into(); T::HEADER.len() - 2];
+        let cells = node.status.as_ref().map_or_else(silent, T::cells);
+        [vec![node.name.clone(), node.address.to_string()], cells].concat()
+    };
+    let mut text = table(T::HEADER, 2, nodes.iter().map(row));
+    for node in nodes {
+        let silence = node.error.clone().map(|why| ("no answer", why));
+        for (what, detail) in node.status.iter().flat_map(T::remarks).chain(silence) {
+            if !detail.is_empty() {
+                text += &format!("\n{}: {what}: {detail}", node.name);
+            }
+        }
+    }
+    (!nodes.is_empty()).then_some(text)
+}
+
+fn nonzero(counters: &Counters) -> String {
+    let counted = counters.iter().filter(|(_, count)| **count > 0);
+    counted.map(|(name, count)| format!("{name} {count}")).collect::<Vec<_>>().join(", ")
+}
+
+impl Shown for ForwarderStatus {
+    const HEADER: &[&str] =
+        &["front-end", "address", "xdp", "flows", "by table", "by hash", "reply bytes"];
+
+    fn cells(&self) -> Vec<String> {
+        let counts = [self.flows, self.table_hits, self.table_misses, self.reply_bytes];
+        let xdp = format!("{} on {}", self.xdp, self.interface);
+        [xdp].into_iter().chain(counts.map(|count| count.to_string())).collect()
+    }
+
+    fn remarks(&self) -> Vec<(&'static str, String)> {
+        vec![("events", nonzero(&self.events))]
+    }
+}
+
+impl Shown for DispatcherStatus {
+    const HEADER: &[&str] = &["dispatcher", "address", "policy", "decisions", "targets"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![self.policy.clone(), self.decisions.to_string(), self.targets.to_string()]
+    }
+
+    fn remarks(&self) -> Vec<(&'static str, String)> {
+        vec![("datagrams rejected", nonzero(&self.rejected))]
+    }
+}
+
+impl Shown for DistributorStatus {
+    const HEADER: &[&str] = &[
+        "back-end",
+        "address",
+        "open",
+        "accepted",
+        "handed off",
+        "received",
+        "served",
+        "handoff latency p50/p99",
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let counts = [self.connections, self.accepted, self.handed_off, self.received, self.served];
+        let latency = match self.handed_off {
+            0 => "-".into(),
+            _ => format!("{}/{} µs", self.handoff_latency.p50_us, self.handoff_latency.p99_us),
+        };
+        counts.map(|count| count.to_string()).into_iter().chain([latency]).collect()
+    }
+
+    fn remarks(&self) -> Vec<(&'static str, String)> {
+        let some = |count: u64| if count == 0 { String::new() } else { count.to_string() };
+        vec![
+            ("replies fetched from a peer", some(self.forwarded)),
+            ("requests routed without the dispatcher", some(self.dispatcher_fallbacks)),
+            ("handoffs that failed", nonzero(&self.handoff_failures)),
+        ]
+    }
+}
