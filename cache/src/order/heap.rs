@@ -61,16 +61,24 @@ impl Heap {
             self.place(at, self.items[(at - 1) / ARITY]);
             at = (at - 1) / ARITY;
         }
-        loop {
-            let children = at * ARITY + 1..self.items.len().min((at + 1) * ARITY + 1);
-            match children.min_by_key(|&child| self.items[child].key()) {
-                Some(child) if self.items[child].key() < item.key() => {
-                    self.place(at, self.items[child]);
-                    at = child;
-                }
-                _ => return self.place(at, item),
-            }
+        while let Some(child) = self.least_child(at)
+            && self.items[child].key() < item.key()
+        {
+            self.place(at, self.items[child]);
+            at = child;
         }
+        self.place(at, item);
+    }
+
+    fn least_child(&self, at: usize) -> Option<usize> {
+        let first = at * ARITY + 1;
+        let Some(children) = self.items.get(first..)?.first_chunk::<ARITY>() else {
+            return (first..self.items.len()).min_by_key(|&child| self.items[child].key());
+        };
+        // Arithmetic and no branches, since which child is least cannot be guessed.
+        let less = |a: usize, b: usize| usize::from(children[a].key() < children[b].key());
+        let (left, right) = (less(1, 0), 2 + less(3, 2));
+        Some(first + left + (right - left) * less(right, left))
     }
 
     fn place(&mut self, at: usize, item: Item) {

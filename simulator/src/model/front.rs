@@ -8,8 +8,7 @@ use std::time::Duration;
 use handoff_dispatcher::policy::{self, News, Style};
 use rand::RngExt;
 
-use super::queues::Line;
-use super::{Cluster, Job, Source, Step};
+use super::{Cluster, Job, Step};
 use crate::trace::Request;
 use crate::{Costs, FrontEnd, Policy};
 
@@ -33,21 +32,28 @@ impl Cluster {
         Duration::from_nanos((self.events.now * 1e9) as u64)
     }
 
-    pub(super) fn admit(&mut self, Request { object, size }: Request) {
+    pub(super) fn admit(&mut self) {
+        self.undecided.push_back(self.events.now);
+        if self.undecided.len() == 1 {
+            self.plan_decision();
+        }
+    }
+
+    /// Takes the oldest undecided request through the front-end and the dispatcher.
+    fn plan_decision(&mut self) {
+        let Some(&admitted) = self.undecided.front() else { return };
         let Costs { forward, handoff, dispatch, .. } = self.costs;
         let central = self.setup.front_end == FrontEnd::Central;
-        let mut time =
-            self.front_end.serve(self.events.now, if central { handoff } else { forward });
+        let mut time = self.front_end.serve(admitted, if central { handoff } else { forward });
         if self.style() == Some(Style::Central) {
             time = self.dispatcher.serve(time, dispatch);
         }
-        let (admitted, step, source) = (self.events.now, Step::Decide, Source::Memory);
-        let job = Job { admitted, size, sent: 0, object, node: 0, moved: false, step, source };
-        self.events.push(Line::Decisions, time + self.asking(), job);
+        self.events.decide_at(time + self.asking());
     }
 
-    pub(super) fn decide(&mut self, job: Job) {
-        let Job { object, size, .. } = job;
+    pub(super) fn decide(&mut self, Request { object, size }: Request) {
+        let admitted = self.undecided.pop_front().unwrap_or(self.events.now);
+        self.plan_decision();
         let style = self.style();
         // The forwarder's hash of a client's address and port is as good as random.
         let at = self.rng.random_range(0..self.setup.nodes as u32) as usize;
@@ -74,11 +80,20 @@ impl Cluster {
         }
         let passed_on = style.is_some() && node != at;
         let moved = passed_on || self.setup.front_end == FrontEnd::Central;
-        let job = Job { node: node as u16, moved, source, step: Step::SetUp, ..job };
+        let job = Job {
+            admitted,
+            size,
+            sent: 0,
+            object,
+            node: node as u16,
+            moved,
+            source,
+            step: Step::SetUp,
+        };
         let handoff = if passed_on { self.costs.handoff } else { 0.0 };
         self.compute(at, self.asking() + handoff);
         if handoff > 0.0 {
-            self.events.push(Line::Handoffs, self.events.now + handoff, job);
+            self.events.handed_off_at(self.events.now + handoff, job);
         } else {
             self.set_up(job);
         }

@@ -30,7 +30,9 @@ struct Global {
 }
 
 /// In [`Global::oldest`], the values below this are the bytes used by a node that has room.
-const FULL: u64 = 1 << 62;
+const FULL: u64 = 1 << 48;
+/// Room for the seat in a value of [`Global::oldest`].
+const SEAT_BITS: u32 = 12;
 
 impl Memory {
     pub fn new(setup: Setup, objects: usize, seed: u64) -> Self {
@@ -84,7 +86,7 @@ impl Memory {
                 let oldest = self.global.as_ref().map(|global| global.oldest.get());
                 if let Some((peer, its_turn)) = oldest.filter(|_| self.holder(key).is_none())
                     && peer != node
-                    && its_turn < used
+                    && its_turn >> SEAT_BITS < used
                 {
                     self.store(peer, key, size, used);
                 }
@@ -129,7 +131,8 @@ impl Memory {
         if let Some(Global { oldest, full, .. }) = &mut self.global {
             let cache = &self.caches[node];
             let victim = cache.coldest().filter(|_| full[node] || cache.used() == cache.capacity());
-            oldest.set(node, victim.map_or(cache.used().min(FULL - 1), |(_, used)| *used));
+            let turn = victim.map_or(cache.used().min(FULL - 1), |(_, used)| *used);
+            oldest.set(node, turn << SEAT_BITS);
         }
     }
 }

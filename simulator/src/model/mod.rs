@@ -10,6 +10,8 @@ mod node;
 mod queues;
 mod tally;
 
+use std::collections::VecDeque;
+
 use handoff_dispatcher::policy::{self, Kind, Load};
 use handoff_dispatcher::{Layout, Target};
 use hashbrown::HashMap;
@@ -21,7 +23,7 @@ pub use tally::Run;
 use crate::trace::{Object, Trace};
 use crate::{Costs, Error, FrontEnd, Policy, Setup, Sweep};
 use memory::Memory;
-use queues::{Events, Server};
+use queues::{Event, Events, Server};
 use tally::{Source, Tally, Work};
 
 /// Progress is told after this many requests.
@@ -30,7 +32,6 @@ const PROGRESS_STEP: u64 = 1 << 14;
 /// What a job does when it next wakes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
-    Decide,
     SetUp,
     Fetch,
     Send,
@@ -66,6 +67,8 @@ struct Cluster {
     classes: Vec<u16>,
     rng: Xoshiro256PlusPlus,
     events: Events,
+    /// When each request was admitted that has no node yet.
+    undecided: VecDeque<f64>,
     front_end: Server,
     dispatcher: Server,
     nodes: Vec<Node>,
@@ -90,14 +93,18 @@ pub(crate) fn run(
     let mut cluster = Cluster::new(trace, sweep, setup)?;
     let concurrency = sweep.admitted(setup.nodes);
     let warm_up = (trace.request_count() as f64 * sweep.warm_up) as u64;
-    let mut requests = trace.requests().map(|request| request.map_err(Error::Spool));
-    for request in requests.by_ref().take(concurrency as usize) {
-        cluster.admit(request?);
-    }
+    let mut requests = trace.requests();
+    let first = concurrency.min(trace.request_count());
+    (0..first).for_each(|_| cluster.admit());
     let mut finished = 0;
-    while let Some(job) = cluster.events.pop() {
+    while let Some(event) = cluster.events.pop() {
+        let Event::Wake(job) = event else {
+            if let Some(request) = requests.next() {
+                cluster.decide(request.map_err(Error::Spool)?);
+            }
+            continue;
+        };
         match job.step {
-            Step::Decide => cluster.decide(job),
             Step::SetUp => cluster.set_up(job),
             Step::Fetch => cluster.fetch(job),
             Step::Send => cluster.send(job, 0.0),
@@ -111,8 +118,8 @@ pub(crate) fn run(
                 if finished % PROGRESS_STEP == 0 {
                     progress(PROGRESS_STEP);
                 }
-                if let Some(request) = requests.next() {
-                    cluster.admit(request?);
+                if first + finished <= trace.request_count() {
+                    cluster.admit();
                 }
             }
         }
@@ -149,6 +156,7 @@ impl Cluster {
             // Not the stream that drew a Zipf workload from the same seed.
             rng: Xoshiro256PlusPlus::seed_from_u64(!sweep.seed.rotate_left(16)),
             events: Events::new(setup.nodes * (1 + sweep.disks)),
+            undecided: VecDeque::new(),
             front_end: Server::default(),
             dispatcher: Server::default(),
             nodes: vec![Node::default(); setup.nodes],

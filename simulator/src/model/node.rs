@@ -1,6 +1,5 @@
 //! A request on the node that serves it: set-up, reads, transmission and teardown, in sequence.
 
-use super::queues::Line;
 use super::{Cluster, Job, Source, Step};
 
 /// A larger object goes in this many steps, at the same cost, so that none can stall a run.
@@ -72,11 +71,7 @@ impl Cluster {
         let disks = self.disks_per_node;
         let disk = usize::from(job.node) * disks + job.object as usize % disks;
         let done = self.disks[disk].serve(self.events.now, work);
-        self.events.push(
-            Line::Server(self.nodes.len() + disk),
-            done,
-            Job { step: Step::Send, ..job },
-        );
+        self.events.served_at(self.nodes.len() + disk, done, Job { step: Step::Send, ..job });
     }
 
     /// Sends the next block, after some `other` work.
@@ -111,6 +106,6 @@ impl Cluster {
 
     fn after_computing(&mut self, job: Job, node: u16, work: f64, next: Step) {
         let done = self.compute(node.into(), work);
-        self.events.push(Line::Server(node.into()), done, Job { step: next, ..job });
+        self.events.served_at(node.into(), done, Job { step: next, ..job });
     }
 }

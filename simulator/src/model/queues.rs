@@ -28,69 +28,87 @@ impl Server {
     }
 }
 
-/// A line of events that come in order of time.
-#[derive(Clone, Copy)]
-pub(super) enum Line {
-    Decisions,
-    Handoffs,
-    /// The work of a CPU or of a disk.
-    Server(usize),
+/// What happens next.
+pub(super) enum Event {
+    /// The oldest request that has no node yet gets one.
+    Decision,
+    Wake(Job),
 }
 
-/// Future events. Only the heads of the lines compete, so an event's cost depends on the size of
-/// the cluster and not on the requests outstanding. A time is not negative, so its bits sort as its
-/// value does.
+/// Future events, in lines that are each in order of time. Only the heads of the lines compete, so
+/// an event's cost depends on the size of the cluster and not on the requests outstanding. A time is
+/// not negative, so its bits sort as its value does.
 pub(super) struct Events {
     pub now: f64,
-    decisions: VecDeque<(u64, Job)>,
-    handoffs: VecDeque<(u64, Job)>,
-    servers: Vec<VecDeque<(u64, Job)>>,
-    /// The heads of the servers' lines.
+    decision: u64,
+    handoffs: Line,
+    /// The work of each CPU and of each disk.
+    servers: Vec<Line>,
     heads: Least,
 }
 
-fn head(line: &VecDeque<(u64, Job)>) -> u64 {
-    line.front().map_or(u64::MAX, |event| event.0)
+#[derive(Clone, Default)]
+struct Line(VecDeque<(u64, Job)>);
+
+impl Line {
+    fn head(&self) -> u64 {
+        self.0.front().map_or(NEVER, |event| event.0)
+    }
+
+    fn push(&mut self, time: f64, job: Job) {
+        debug_assert!(self.0.back().is_none_or(|last| last.0 <= time.to_bits()));
+        self.0.push_back((time.to_bits(), job));
+    }
+
+    fn pop(&mut self) -> Option<(u64, Event)> {
+        let (time, job) = self.0.pop_front()?;
+        if self.0.is_empty() {
+            // This rewinds the ring, so that a quiet line stays in the processor's cache.
+            self.0.clear();
+        }
+        Some((time, Event::Wake(job)))
+    }
 }
+
+const NEVER: u64 = u64::MAX;
 
 impl Events {
     pub fn new(servers: usize) -> Self {
-        let ((decisions, handoffs), heads) = (Default::default(), Least::new(servers, u64::MAX));
-        Self { now: 0.0, decisions, handoffs, servers: vec![VecDeque::new(); servers], heads }
+        let (heads, servers) = (Least::new(servers, NEVER), vec![Line::default(); servers]);
+        Self { now: 0.0, decision: NEVER, handoffs: Line::default(), servers, heads }
     }
 
-    /// Wakes `job` at `time`, which is not before any other in this line.
-    #[inline]
-    pub fn push(&mut self, line: Line, time: f64, job: Job) {
-        let line = match line {
-            Line::Decisions => &mut self.decisions,
-            Line::Handoffs => &mut self.handoffs,
-            Line::Server(server) => {
-                if self.servers[server].is_empty() {
-                    self.heads.set(server, time.to_bits());
-                }
-                &mut self.servers[server]
-            }
-        };
-        debug_assert!(time >= line.back().map_or(self.now, |last| f64::from_bits(last.0)));
-        line.push_back((time.to_bits(), job));
+    pub fn decide_at(&mut self, time: f64) {
+        self.decision = time.to_bits();
     }
 
-    /// Moves the clock to the next event, and gives its job.
+    pub fn handed_off_at(&mut self, time: f64, job: Job) {
+        self.handoffs.push(time, job);
+    }
+
     #[inline]
-    pub fn pop(&mut self) -> Option<Job> {
-        let (server, time) = self.heads.get();
-        let (decision, handoff) = (head(&self.decisions), head(&self.handoffs));
-        let (time, job) = if decision <= handoff.min(time) {
-            self.decisions.pop_front()?
-        } else if handoff <= time {
-            self.handoffs.pop_front()?
+    pub fn served_at(&mut self, server: usize, time: f64, job: Job) {
+        if self.servers[server].0.is_empty() {
+            self.heads.set(server, time.to_bits());
+        }
+        self.servers[server].push(time, job);
+    }
+
+    /// Moves the clock to the next event.
+    #[inline]
+    pub fn pop(&mut self) -> Option<Event> {
+        let ((server, time), handoff) = (self.heads.get(), self.handoffs.head());
+        let (time, event) = if self.decision < handoff.min(time) {
+            (std::mem::replace(&mut self.decision, NEVER), Event::Decision)
+        } else if handoff < time {
+            self.handoffs.pop()?
         } else {
-            let event = self.servers[server].pop_front()?;
-            self.heads.set(server, head(&self.servers[server]));
+            let event = self.servers[server].pop()?;
+            self.heads.set(server, self.servers[server].head());
             event
         };
-        self.now = f64::from_bits(time);
-        Some(job)
+        // Times that agree to some twelve digits may come in either order.
+        self.now = self.now.max(f64::from_bits(time));
+        Some(event)
     }
 }
