@@ -1,0 +1,33 @@
+//! `bench` runs. How fast anything is, is not a test's business.
+
+use serde_json::Value;
+
+use crate::support::*;
+
+#[test]
+fn every_benchmark_measures_every_contestant() {
+    let said = succeeds(handoff(&["bench", "--rounds=1", "--seconds=1", "--json"]));
+    let report: Value = serde_json::from_str(&said).unwrap();
+    let benchmarks = report["benchmarks"].as_array().unwrap();
+    let names: Vec<_> = benchmarks.iter().map(|benchmark| &benchmark["name"]).collect();
+    assert_eq!(names, ["latency", "connections", "keep-alive", "large"]);
+    for benchmark in benchmarks {
+        let rows = benchmark["results"].as_array().unwrap();
+        assert_eq!(rows.len(), 5);
+        for row in rows {
+            assert!(row["rate"]["median"].as_f64().unwrap() > 0.0, "{row}");
+            let ours = row["contestant"].as_str().unwrap().starts_with("handoff");
+            assert_eq!(row["handoffs"].as_u64().is_some_and(|count| count > 0), ours, "{row}");
+            assert_eq!(row["added_p99_us"].is_number(), benchmark["name"] == "latency", "{row}");
+        }
+    }
+}
+
+#[test]
+fn the_table_shows_added_latency_beside_haproxy() {
+    let said = succeeds(handoff(&["bench", "latency", "--rounds=1", "--seconds=1"]));
+    for words in ["added p50", "added p99", "\nhaproxy ", "\nhandoff-upstream "] {
+        assert!(said.contains(words), "{said}");
+    }
+    assert!(!said.contains("connections/s"), "{said}");
+}

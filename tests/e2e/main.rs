@@ -1,0 +1,15 @@
+//! The `handoff` program on the real kernel, with real clients and servers.
+//!
+//! Each test builds a lab of its own, so they run in parallel. They need root and the tools that
+//! `cargo xtask test` installs, and fail with the reason where those are missing.
+
+mod bad_input;
+mod bench;
+mod command_line;
+mod demo;
+mod direct_reply;
+mod handoff;
+mod lab;
+mod policies;
+mod support;
+mod upstream;
