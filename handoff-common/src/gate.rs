@@ -1,6 +1,6 @@
 //! What the gate does with a packet of a flow that it has an entry for.
 
-use crate::parse::{ACK, RST, SYN, Segment};
+use crate::parse::{ACK, FIN, RST, SYN, Segment};
 
 /// How far a connection is on its way from this host.
 #[repr(u8)]
@@ -14,6 +14,12 @@ pub enum State {
     Moved = 2,
     /// Its socket is here only to tell the client that it is over.
     Resetting = 3,
+    /// It is about to be put into a server's accept queue.
+    Adopting = 4,
+    /// The kernel was told to make a socket for it, which has sent nothing yet.
+    Assigned = 5,
+    /// A server on this host has it, and has not closed it.
+    Adopted = 6,
 }
 
 /// The gate's entry for one flow.
@@ -45,7 +51,7 @@ pub struct Entry {
 pub enum Inbound {
     /// It goes to this host's TCP.
     Deliver,
-    /// It completes a new connection: the entry goes, and the packet is delivered.
+    /// It is of a new connection: the entry goes, and the packet is delivered.
     Reopen,
     /// It waits until the entry changes.
     Hold,
@@ -62,6 +68,10 @@ pub enum Outbound {
     Send,
     /// It answers a new SYN: it leaves, after [`Entry::expect_handshake`].
     Answer,
+    /// It shows that a server has the connection: it leaves, and the state becomes `Adopted`.
+    Confirm,
+    /// It ends an adopted connection: it leaves, and the entry goes.
+    End,
     /// It is dropped.
     Silence,
 }
@@ -74,6 +84,9 @@ impl Entry {
             1 => State::Offered,
             2 => State::Moved,
             3 => State::Resetting,
+            4 => State::Adopting,
+            5 => State::Assigned,
+            6 => State::Adopted,
             _ => State::Frozen,
         }
     }
@@ -89,6 +102,10 @@ impl Entry {
                 Inbound::PassOn
             }
             State::Frozen | State::Offered | State::Resetting => Inbound::Hold,
+            State::Adopting | State::Assigned => Inbound::Hold,
+            // The entry only measures load, so a forged SYN that removes it does no harm.
+            State::Adopted if segment.opens() => Inbound::Reopen,
+            State::Adopted => Inbound::Deliver,
             State::Moved
                 if segment.opens() && self.knows_isn != 0 && segment.seq == self.client_isn =>
             {
@@ -114,6 +131,11 @@ impl Entry {
         match self.state() {
             State::Moved if segment.flags & (SYN | ACK) == SYN | ACK => Outbound::Answer,
             State::Resetting if segment.flags & RST != 0 => Outbound::Send,
+            // A reset that acknowledges nothing is the kernel's way to say that it made no socket.
+            State::Assigned if segment.flags & ACK == 0 => Outbound::Silence,
+            State::Assigned | State::Adopted if segment.flags & (FIN | RST) != 0 => Outbound::End,
+            State::Assigned => Outbound::Confirm,
+            State::Adopted => Outbound::Send,
             _ => Outbound::Silence,
         }
     }

@@ -8,6 +8,7 @@
 
 #![no_std]
 
+pub mod adopt;
 pub mod counter;
 pub mod flow;
 pub mod forwarder;

@@ -24,7 +24,9 @@ const MAX_EXTENSIONS: usize = 3;
 /// Where an untagged frame's IP header starts.
 pub const ETHERNET_HEADER: usize = 14;
 
-/// The SYN bit of [`Segment::flags`].
+/// The FIN bit of [`Segment::flags`].
+pub const FIN: u16 = 0x001;
+/// The SYN bit.
 pub const SYN: u16 = 0x002;
 /// The RST bit.
 pub const RST: u16 = 0x004;

@@ -76,7 +76,8 @@ pub const fn after_crash(state: State) -> Option<State> {
     match state {
         // The target may have it; the next sweep finds out.
         State::Offered | State::Moved => Some(State::Moved),
-        State::Frozen | State::Resetting => None,
+        State::Assigned | State::Adopted => Some(State::Adopted),
+        State::Frozen | State::Resetting | State::Adopting => None,
     }
 }
 

@@ -50,6 +50,15 @@ pub enum Error {
     /// This host has a live socket with the same addresses, perhaps one that is still leaving.
     #[error("this host still has a socket for the connection")]
     Occupied,
+    /// The server that should adopt the connection is not listening.
+    #[error("nothing listens on {0}")]
+    NoListener(SocketAddr),
+    /// The kernel made no socket: the server's accept queue is full, or a firewall is in the way.
+    #[error("the server's accept queue is full")]
+    ServerBusy,
+    /// The kernel cannot make a socket for such a connection on a listener.
+    #[error("the connection cannot be adopted: {0}")]
+    NotAdoptable(&'static str),
     /// A restore failed after the socket had resumed. Unlike after any other error, the offer must
     /// not be refused: the connection has been reset.
     #[error("the connection broke while it was restored: {0}")]

@@ -58,5 +58,5 @@ pub mod xdp;
 
 pub use error::Error;
 pub use flow::{Flow, Peer, Whereabouts};
-pub use gate::{Declined, Frozen, Gate, GateOptions, Moved, Offered};
+pub use gate::{Adopted, Declined, Frozen, Gate, GateOptions, Moved, Offered};
 pub use repair::{Path, Snapshot, client_isn, defer_accept, remember_syns};

@@ -4,11 +4,14 @@
 //! pins under `/sys/fs/bpf`, that needs no mount, is the same in every mount namespace, cannot
 //! collide between nodes on one machine, and ends with the interface.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use aya::maps::{Map, MapData, PerCpuArray};
 use aya::programs::{Program, ProgramFd, ProgramInfo};
 use aya::{Ebpf, EbpfLoader};
+use aya_obj::btf::{Btf, BtfKind};
+use handoff_common::adopt::ASSIGN_PLACEHOLDER;
 use handoff_common::counter::Counter;
 use handoff_common::flow::FlowKey;
 
@@ -25,21 +28,38 @@ const KEPT: [&str; 5] = ["hops_v1", "counters_v1", "maglev_v1", "syns_v1", "back
 #[derive(Clone, Copy)]
 pub enum Kind {
     Forwarder,
-    Gate,
+    /// With the kernel's id for the function that the adopter calls, if that is to be loaded.
+    Gate {
+        assign: Option<u32>,
+    },
 }
 
 impl Kind {
-    fn bytes(self) -> &'static [u8] {
-        match self {
-            Self::Forwarder => aya::include_bytes_aligned!("../objects/forwarder.o"),
-            Self::Gate => aya::include_bytes_aligned!("../objects/gate.o"),
+    fn bytes(self) -> Cow<'static, [u8]> {
+        let Self::Gate { assign } = self else {
+            return aya::include_bytes_aligned!("../objects/forwarder.o").into();
+        };
+        let gate = aya::include_bytes_aligned!("../objects/gate.o");
+        let Some(function) = assign else { return gate.into() };
+        // aya does not link calls to kernel functions, so the placeholder is rewritten here.
+        const CALL: u8 = 0x85;
+        const KERNEL_FUNCTION: u8 = 2 << 4;
+        let call = |kind: u8, number: [u8; 4]| {
+            [CALL, kind, 0, 0, number[0], number[1], number[2], number[3]]
+        };
+        let mut gate = gate.to_vec();
+        for instruction in gate.as_chunks_mut().0 {
+            if *instruction == call(0, ASSIGN_PLACEHOLDER.to_le_bytes()) {
+                *instruction = call(KERNEL_FUNCTION, function.to_le_bytes());
+            }
         }
+        gate.into()
     }
 
     fn failed(self, error: &dyn std::error::Error) -> Error {
         let object = match self {
             Self::Forwarder => "forwarder",
-            Self::Gate => "gate",
+            Self::Gate { .. } => "gate",
         };
         Error::Load { object, detail: explain(error) }
     }
@@ -86,7 +106,7 @@ impl Object {
         }
         Ok(Self {
             kind,
-            ebpf: loader.load(kind.bytes()).map_err(|error| kind.failed(&error))?,
+            ebpf: loader.load(&kind.bytes()).map_err(|error| kind.failed(&error))?,
             resized,
         })
     }
@@ -134,6 +154,17 @@ impl Object {
         let map = self.ebpf.take_map("counters_v1").ok_or_else(|| missing("counters_v1"))?;
         Ok(Counters(map.try_into().map_err(|error| self.kind.failed(&error))?))
     }
+}
+
+/// The running kernel's id for the function that makes a socket without a handshake.
+pub fn assign_function() -> Result<u32, Error> {
+    let function = Btf::from_sys_fs()
+        .and_then(|types| types.id_by_type_name_kind("bpf_sk_assign_tcp_reqsk", BtfKind::Func));
+    function.map_err(|error| {
+        Error::Setup(format!(
+            "`adopt` needs Linux 6.9 or later, built with BTF ({error}); on this kernel, use `upstream` with the same address"
+        ))
+    })
 }
 
 fn missing(name: &str) -> Error {

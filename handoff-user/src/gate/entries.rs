@@ -81,6 +81,20 @@ impl Locked<'_> {
         self.table.put(&self.key, entry, when)
     }
 
+    /// Puts `entry`, and gives the one that was there.
+    pub fn swap(&self, entry: &Entry) -> Result<Option<Entry>, Error> {
+        if self.table.insert(&self.key, entry)? {
+            return Ok(None);
+        }
+        let before = self.get()?;
+        self.put(entry, When::Always).map(|()| before)
+    }
+
+    /// Undoes [`swap`](Self::swap).
+    pub fn revert(&self, before: Option<Entry>) -> Result<(), Error> {
+        before.map_or_else(|| self.remove(), |entry| self.put(&entry, When::Always))
+    }
+
     pub fn remove(&self) -> Result<(), Error> {
         self.table.remove(&self.key)
     }

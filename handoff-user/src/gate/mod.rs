@@ -1,6 +1,9 @@
 //! The gate: a pair of TC programs and their table, which make a handoff correct on one host.
 
+mod adopt;
 mod attach;
+mod device;
+mod divert;
 mod entries;
 mod moved;
 mod pen;
@@ -11,6 +14,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+pub use adopt::Adopted;
 pub use moved::Moved;
 pub use source::{Declined, Frozen, Offered};
 
@@ -33,6 +37,8 @@ pub struct GateOptions {
     capacity: u32,
     translate: bool,
     on_stray: Option<OnStray>,
+    server: Option<SocketAddr>,
+    share_ports: bool,
 }
 
 impl GateOptions {
@@ -44,6 +50,8 @@ impl GateOptions {
             capacity: 65536,
             translate: false,
             on_stray: None,
+            server: None,
+            share_ports: false,
         }
     }
 
@@ -57,6 +65,17 @@ impl GateOptions {
     /// hosts share the service's address and a link.
     pub fn translate(self, translate: bool) -> Self {
         Self { translate, ..self }
+    }
+
+    /// Lets [`Gate::adopt`] give connections to the program that listens on `server`. It needs
+    /// Linux 6.9, and turns SYN cookies on if they are off.
+    pub fn adopt(self, server: Option<SocketAddr>) -> Self {
+        Self { server, ..self }
+    }
+
+    /// Allows [`Gate::divert`].
+    pub fn share_ports(self, share_ports: bool) -> Self {
+        Self { share_ports, ..self }
     }
 
     /// Calls `on_stray`, on the gate's own thread, when packets arrive for a connection that this
@@ -86,18 +105,25 @@ struct Shared {
     address: IpAddr,
     services: Vec<SocketAddr>,
     translate: bool,
+    adopter: Option<adopt::Adopter>,
+    diverter: Option<divert::Diverter>,
 }
 
 impl Gate {
     /// Attaches the gate to the interface that has the host's address, and to those of default routes.
     pub fn open(options: GateOptions) -> Result<Self, Error> {
-        let GateOptions { address, services, capacity, translate, on_stray } = options;
+        let GateOptions { address, services, capacity, translate, on_stray, server, share_ports } =
+            options;
         crate::host::check_privileges()?;
         let interfaces = attach::interfaces(address)?;
-        let mut object =
-            Object::load(Kind::Gate, capacity, attach::predecessor(&interfaces)?.as_ref())?;
+        let kind =
+            Kind::Gate { assign: server.map(|_| crate::object::assign_function()).transpose()? };
+        let mut object = Object::load(kind, capacity, attach::predecessor(&interfaces)?.as_ref())?;
         let programs = attach::Programs::load(&mut object)?;
-        let device = pen::Device::create(&programs.replay)?;
+        let device = device::Device::create("handoff%d", &programs.replay)?;
+        let adopter =
+            server.map(|server| adopt::Adopter::new(&object.program("handoff_adopt")?, server));
+        let diverter = share_ports.then(|| divert::Diverter::attach(&mut object));
 
         let mut settings =
             hops::settings(&interfaces, services.iter().map(|service| (*service, 0)))?;
@@ -111,6 +137,8 @@ impl Gate {
             address,
             services,
             translate,
+            adopter: adopter.transpose()?,
+            diverter: diverter.transpose()?,
         });
         let pen = Arc::new(Pen::start(device, shared.clone(), on_stray)?);
         programs.attach(&interfaces)?;

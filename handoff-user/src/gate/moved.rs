@@ -44,7 +44,7 @@ impl Gate {
         // for first. An arriving one loses its entry only under this lock.
         let place = self.shared.entries.lock(&flow);
         let socket = self.shared.diag.find(&flow)?;
-        Ok(match place.get()? {
+        Ok(match place.get()?.filter(|entry| entry.state() != State::Adopted) {
             // Any socket here is then of a handshake that has not completed, or not yet resumed.
             Some(entry)
                 if entry.state() == State::Moved

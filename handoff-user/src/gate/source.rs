@@ -7,7 +7,7 @@ use std::net::{IpAddr, TcpStream};
 use handoff_common::gate::Entry;
 use handoff_common::protocol::{self, Outcome, Step};
 
-use super::Gate;
+use super::{Adopted, Gate};
 use crate::error::Error;
 use crate::flow::Flow;
 use crate::repair::{self, Snapshot};
@@ -100,6 +100,18 @@ impl Frozen {
     /// Resumes the connection here.
     pub fn thaw(self) -> Result<TcpStream, Error> {
         self.departure.resume()
+    }
+
+    /// Gives the connection to this host's own server, as [`Gate::adopt`] does on a target.
+    pub fn adopt(self, snapshot: &Snapshot, read: &[u8]) -> Result<Adopted, Declined> {
+        let mut departure = self.departure;
+        // The server's socket cannot be made beside ours, so on failure ours is made again.
+        (departure.socket, departure.on_drop) = (None, &[]);
+        departure.gate.adopt(snapshot, read).map_err(|error| {
+            let stream = departure.gate.restore(snapshot).ok();
+            let _ = departure.finish(&[Step::OpenGate]);
+            Declined { error, stream }
+        })
     }
 
     /// Declares that the snapshot is about to be sent to `target`. Call this before sending it: the

@@ -9,7 +9,6 @@ use crate::error::Error;
 use crate::flow::Flow;
 use crate::host::diag::Life;
 use crate::repair::{self, Snapshot};
-use crate::sys::table::When;
 
 impl Gate {
     /// Continues a connection on this host. The stream is non-blocking.
@@ -51,10 +50,9 @@ impl Gate {
             // Destroying this one makes it send a reset, which the gate must stop.
             Life::Transient => {
                 let place = entries.lock(flow);
-                let before = place.get()?;
-                place.put(&entries.fresh(), When::Always)?;
+                let before = place.swap(&entries.fresh())?;
                 let destroyed = diag.destroy(flow, old);
-                before.map_or_else(|| place.remove(), |entry| place.put(&entry, When::Always))?;
+                place.revert(before)?;
                 destroyed
             }
         }

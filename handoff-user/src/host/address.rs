@@ -67,14 +67,14 @@ fn message(address: IpAddr, interface: u32) -> AddressMessage {
 }
 
 /// Adds the address so that the host never picks it as the source of its own connections.
-fn add(address: IpAddr, interface: u32) -> Result<(), Error> {
+pub(crate) fn add(address: IpAddr, interface: u32) -> Result<(), Error> {
     let mut message = message(address, interface);
     if address.is_ipv6() {
         let mut deprecated = CacheInfo::default();
         deprecated.ifa_valid = u32::MAX;
         message.attributes.push(AddressAttribute::CacheInfo(deprecated));
         message.header.flags = AddressHeaderFlags::Nodad;
-    } else if interface == LOOPBACK {
+    } else if interface == LOOPBACK || address.is_loopback() {
         message.header.scope = AddressScope::Host;
     }
     match ask(NewAddress(message), NLM_F_CREATE | NLM_F_EXCL) {

@@ -9,9 +9,11 @@ use netlink_sys::protocols::NETLINK_SOCK_DIAG;
 
 use crate::error::{During, Error};
 use crate::flow::Flow;
+use crate::repair::Progress;
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const SOCK_DESTROY: u16 = 21;
+const INET_DIAG_INFO: u16 = 2;
 const ANY_COOKIE: [u8; 8] = [0xff; 8];
 /// The length of a netlink header.
 const HEADER: usize = 16;
@@ -36,6 +38,12 @@ pub struct Found {
     cookie: [u8; 8],
 }
 
+enum Question {
+    Find,
+    Progress,
+    Destroy([u8; 8]),
+}
+
 pub struct Diag(Mutex<Socket>);
 
 impl Diag {
@@ -44,9 +52,7 @@ impl Diag {
     }
 
     pub fn find(&self, flow: &Flow) -> Result<Option<Found>, Error> {
-        let Some(answer) =
-            self.ask(SOCK_DIAG_BY_FAMILY, 0, flow, ANY_COOKIE).during("sock_diag")?
-        else {
+        let Some(answer) = self.ask::<128>(Question::Find, flow).during("sock_diag")? else {
             return Ok(None);
         };
         // The kernel's TCP states. Where a flow has no socket, the look-up finds the listener.
@@ -61,18 +67,46 @@ impl Diag {
 
     /// Destroys `socket` if it is still there. Without its cookie, the listener could be hit instead.
     pub fn destroy(&self, flow: &Flow, socket: Found) -> Result<(), Error> {
-        self.ask(SOCK_DESTROY, libc::NLM_F_ACK, flow, socket.cookie)
+        self.ask::<128>(Question::Destroy(socket.cookie), flow)
             .map(drop)
             .during("sock_diag(SOCK_DESTROY)")
     }
 
-    fn ask(
-        &self,
-        kind: u16,
-        flags: i32,
-        flow: &Flow,
-        cookie: [u8; 8],
-    ) -> io::Result<Option<[u8; 128]>> {
+    /// How much the flow's socket has received and had acknowledged. `None` if it has closed.
+    pub fn progress(&self, flow: &Flow) -> Result<Option<Progress>, Error> {
+        const LISTEN: u8 = 10;
+        let answer = self.ask::<1024>(Question::Progress, flow).during("sock_diag")?;
+        let Some(answer) = answer.filter(|answer| answer[HEADER + 1] != LISTEN) else {
+            return Ok(None);
+        };
+        // Attributes follow the `struct inet_diag_msg`; the one asked for is a `struct tcp_info`.
+        let mut rest = &answer[HEADER + 72..];
+        while let Some(&[a, b, c, d]) = rest.first_chunk() {
+            let length = usize::from(u16::from_ne_bytes([a, b])).max(4);
+            if let Some(info) =
+                rest.get(4..236).filter(|_| u16::from_ne_bytes([c, d]) == INET_DIAG_INFO)
+            {
+                let long =
+                    |at: usize| u64::from_ne_bytes(std::array::from_fn(|index| info[at + index]));
+                let window = u32::from_ne_bytes(std::array::from_fn(|index| info[228 + index]));
+                return Ok(Some(Progress {
+                    acknowledged: long(120),
+                    received: long(128),
+                    window: Some(window),
+                }));
+            }
+            rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
+        }
+        Ok(None)
+    }
+
+    /// Gives the first `N` bytes of the answer, or `None` if there is no such socket.
+    fn ask<const N: usize>(&self, question: Question, flow: &Flow) -> io::Result<Option<[u8; N]>> {
+        let (kind, flags, extensions, cookie) = match question {
+            Question::Find => (SOCK_DIAG_BY_FAMILY, 0, 0, ANY_COOKIE),
+            Question::Progress => (SOCK_DIAG_BY_FAMILY, 0, 1 << (INET_DIAG_INFO - 1), ANY_COOKIE),
+            Question::Destroy(cookie) => (SOCK_DESTROY, libc::NLM_F_ACK, 0, cookie),
+        };
         let address = |address: IpAddr| match address {
             IpAddr::V4(address) => (u128::from(address.to_bits()) << 96).to_be_bytes(),
             IpAddr::V6(address) => address.octets(),
@@ -83,7 +117,16 @@ impl Diag {
         request.extend(kind.to_ne_bytes());
         request.extend(((libc::NLM_F_REQUEST | flags) as u16).to_ne_bytes());
         request.extend([0; 8]);
-        request.extend([family as u8, libc::IPPROTO_TCP as u8, 0, 0, 0xff, 0xff, 0xff, 0xff]);
+        request.extend([
+            family as u8,
+            libc::IPPROTO_TCP as u8,
+            extensions,
+            0,
+            0xff,
+            0xff,
+            0xff,
+            0xff,
+        ]);
         request.extend(flow.local.port().to_be_bytes());
         request.extend(flow.client.port().to_be_bytes());
         request.extend(address(flow.local.ip()));
@@ -91,7 +134,7 @@ impl Diag {
         request.extend([0; 4]);
         request.extend(cookie);
 
-        let mut answer = [0; 128];
+        let mut answer = [0; N];
         let socket = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         socket.send(&request, 0)?;
         socket.recv(&mut &mut answer[..], 0)?;

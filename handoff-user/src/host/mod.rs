@@ -10,6 +10,7 @@ mod privileges;
 mod route;
 mod sysctl;
 
+pub(crate) use address::add as add_address;
 pub use address::{announce, hold_quietly, release};
 pub use link::{Interface, interface_named, interface_with, interfaces, local_addresses};
 pub(crate) use link::{bring_up, set_xdp};

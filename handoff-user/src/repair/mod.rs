@@ -1,6 +1,7 @@
 //! Reads a socket's state out, and builds a socket from it, with `TCP_REPAIR`.
 
 mod capture;
+mod forge;
 mod restore;
 mod snapshot;
 
@@ -8,6 +9,7 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 pub(crate) use capture::capture;
+pub(crate) use forge::{Forger, MAX_PAYLOAD, Progress};
 pub(crate) use restore::{build, resume};
 pub use snapshot::Snapshot;
 

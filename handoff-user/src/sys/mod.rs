@@ -5,6 +5,7 @@ pub mod table;
 pub mod tap;
 pub mod tcp;
 
+use handoff_common::adopt::Order;
 use handoff_common::flow::{Address, FlowKey};
 use handoff_common::forwarder::Steering;
 use handoff_common::gate::Entry;
@@ -27,7 +28,7 @@ macro_rules! plain {
 }
 
 plain!(u8 = 1, u16 = 2, u32 = 4, i32 = 4);
-plain!(Address = 16, FlowKey = 36, Steering = 8, Entry = 32, Hop = 64, Settings = 432);
+plain!(Address = 16, FlowKey = 36, Steering = 8, Entry = 32, Hop = 64, Settings = 432, Order = 40);
 
 // SAFETY: an array has no padding between its elements.
 unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
@@ -35,4 +36,9 @@ unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
 fn zeroed<T: Plain>() -> T {
     // SAFETY: every bit pattern is a `T`.
     unsafe { std::mem::zeroed() }
+}
+
+pub fn bytes_of<T: Plain>(value: &T) -> &[u8] {
+    // SAFETY: a `T` has no padding, so all of its bytes are initialised.
+    unsafe { std::slice::from_raw_parts(std::ptr::from_ref(value).cast(), size_of::<T>()) }
 }

@@ -83,11 +83,20 @@ impl<K: Plain, V: Plain> Table<K, V> {
 
     /// Does nothing where `when` does not hold.
     pub fn put(&self, key: &K, value: &V, when: When) -> Result<(), Error> {
+        self.update(key, value, when).map(drop)
+    }
+
+    /// Adds an entry unless the key has one, and says whether it did.
+    pub fn insert(&self, key: &K, value: &V) -> Result<bool, Error> {
+        self.update(key, value, When::Absent)
+    }
+
+    fn update(&self, key: &K, value: &V, when: When) -> Result<bool, Error> {
         // SAFETY: the kernel reads one `V`.
         match unsafe { self.element(UPDATE, key, value, when as u64) } {
-            Err(Errno::ENOENT | Errno::EEXIST) => Ok(()),
+            Err(Errno::ENOENT | Errno::EEXIST) => Ok(false),
             Err(Errno::E2BIG) => Err(Error::TableFull),
-            result => result.during("bpf(MAP_UPDATE_ELEM)"),
+            result => result.map(|()| true).during("bpf(MAP_UPDATE_ELEM)"),
         }
     }
 

@@ -36,3 +36,15 @@ pub fn create(pattern: &str) -> io::Result<(File, String)> {
         request.iter().take_while(|byte| **byte != 0).map(|byte| char::from(*byte)).collect();
     Ok((file, name))
 }
+
+/// Marks the checksum of the TCP header that will follow `frame` as offloaded, which spares both
+/// working it out and checking it.
+pub fn skip_tcp_checksum(frame: &mut [u8]) {
+    const NEEDS_CHECKSUM: u8 = 1;
+    const FIELD: u16 = 16;
+    let ([a, b], [c, d]) =
+        ((frame.len().saturating_sub(HEADER) as u16).to_ne_bytes(), FIELD.to_ne_bytes());
+    if let Some(header) = frame.first_chunk_mut::<HEADER>() {
+        *header = [NEEDS_CHECKSUM, 0, 0, 0, 0, 0, a, b, c, d];
+    }
+}

@@ -3,6 +3,8 @@
 #![no_std]
 #![no_main]
 
+mod adopt;
+mod divert;
 mod socket;
 
 use aya_ebpf::bindings::BPF_F_INGRESS;
@@ -13,7 +15,7 @@ use aya_ebpf::programs::TcContext;
 use handoff_common::counter::Counter;
 use handoff_common::flow::FlowKey;
 use handoff_common::frame::{Frame, Truncated};
-use handoff_common::gate::{Entry, Inbound, Outbound};
+use handoff_common::gate::{Entry, Inbound, Outbound, State};
 use handoff_common::parse::{ECN, Segment};
 use handoff_common::rewrite;
 use handoff_common::settings::Settings;
@@ -90,7 +92,7 @@ fn inbound(frame: &mut TcFrame) -> Result<i32, Dropped> {
         Inbound::Reopen => {
             count(Counter::StaleEntry, 1);
             let _ = FLOWS.remove(&segment.flow);
-            Ok(TCX_NEXT)
+            deliver(frame, &segment)
         }
         Inbound::Hold => {
             count(Counter::Held, 1);
@@ -116,6 +118,8 @@ fn outbound(frame: &TcFrame) -> Result<i32, Dropped> {
     match entry.outbound(&segment) {
         Outbound::Send => {}
         Outbound::Answer => entry.expect_handshake(&segment),
+        Outbound::Confirm => entry.state = State::Adopted as u8,
+        Outbound::End => FLOWS.remove(segment.flow.reversed()).unwrap_or(()),
         Outbound::Silence => return Err(Dropped(Counter::Silenced)),
     }
     Ok(TCX_NEXT)

@@ -2,6 +2,7 @@
 
 use aya_ebpf::bindings::{BPF_F_CURRENT_NETNS, BPF_TCP_LISTEN, bpf_sock};
 use aya_ebpf::helpers::generated::{bpf_sk_release, bpf_skc_lookup_tcp, bpf_tcp_check_syncookie};
+use handoff_common::flow::FlowKey;
 use handoff_common::parse::Segment;
 use handoff_ebpf::packet::TcFrame;
 
@@ -12,15 +13,7 @@ struct Tuple4([u32; 2], [u16; 2]);
 /// Whether the segment belongs to a socket here, or would make one by its SYN cookie.
 #[inline(always)]
 pub fn exists(frame: &TcFrame, segment: &Segment) -> bool {
-    let flow = &segment.flow;
-    let socket = if segment.ipv6 {
-        look_up(frame, flow)
-    } else {
-        look_up(
-            frame,
-            &Tuple4([flow.client.0[3], flow.local.0[3]], [flow.client_port, flow.local_port]),
-        )
-    };
+    let socket = find(frame, &segment.flow, segment.ipv6);
     if socket.is_null() {
         return false;
     }
@@ -29,6 +22,16 @@ pub fn exists(frame: &TcFrame, segment: &Segment) -> bool {
         let known = (*socket).state != BPF_TCP_LISTEN || has_cookie(frame, segment, socket);
         bpf_sk_release(socket.cast());
         known
+    }
+}
+
+/// The flow's socket, or else a listener for it, or null. The caller must release it.
+#[inline(always)]
+pub fn find(frame: &TcFrame, flow: &FlowKey, ipv6: bool) -> *mut bpf_sock {
+    if ipv6 {
+        look_up(frame, flow)
+    } else {
+        look_up(frame, &Tuple4([flow.client.0[3], flow.local.0[3]], [flow.client_port, flow.local_port]))
     }
 }
 

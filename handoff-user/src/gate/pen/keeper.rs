@@ -113,6 +113,7 @@ impl Keeper {
             let place = self.shared.entries.lock(flow);
             Ok(match place.get()? {
                 Some(entry) if entry.state() == State::Moved => Verdict::Moved,
+                Some(entry) if entry.state() == State::Adopted => Verdict::Local,
                 Some(_) => Verdict::Frozen,
                 None if self.on_stray.is_none() || self.shared.diag.find(flow)?.is_some() => {
                     Verdict::Local

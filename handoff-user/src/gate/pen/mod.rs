@@ -7,43 +7,16 @@
 mod held;
 mod keeper;
 
-use std::fs::File;
-use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use aya::programs::{ProgramFd, TcAttachType};
-use netlink_packet_route::link::LinkAttribute;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use super::device::Device;
 use super::{OnStray, Shared};
 use crate::error::{During, Error};
 use crate::flow::Flow;
-use crate::host;
-use crate::sys::{bpf, tap};
-
-/// Packets that the device keeps until the thread reads them.
-const DEVICE_QUEUE: u32 = 8192;
-
-pub struct Device {
-    file: File,
-    pub index: u32,
-}
-
-impl Device {
-    pub fn create(replay: &ProgramFd) -> Result<Self, Error> {
-        let (file, name) =
-            tap::create("handoff%d").during("making the pen's device with /dev/net/tun")?;
-        let index = nix::net::if_::if_nametoindex(name.as_str()).during("if_nametoindex")?;
-        // This only spares the device IPv6's own chatter, and a kernel may lack IPv6.
-        let _ = host::set_sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), 1);
-        bpf::attach(index, TcAttachType::Ingress, replay.as_fd(), None)
-            .during("attaching the gate (TCX)")?;
-        host::bring_up(index, vec![LinkAttribute::TxQueueLen(DEVICE_QUEUE)])?;
-        Ok(Self { file, index })
-    }
-}
 
 /// How other threads reach the pen's.
 struct Signals {

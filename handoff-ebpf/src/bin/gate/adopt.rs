@@ -1,0 +1,72 @@
+//! The adopter: turns a segment into an established connection on another program's listener.
+//!
+//! It runs on a device of its own, which only the process that holds it can write to.
+
+use core::ffi::c_void;
+
+use aya_ebpf::bindings::{BPF_TCP_LISTEN, BPF_TCP_TIME_WAIT, __sk_buff};
+use aya_ebpf::helpers::generated::{bpf_sk_release, bpf_skc_to_tcp_sock};
+use aya_ebpf::macros::classifier;
+use aya_ebpf::programs::TcContext;
+use handoff_common::adopt::{ASSIGN_PLACEHOLDER, Negotiated, Order};
+use handoff_common::flow::FlowKey;
+use handoff_common::gate::State;
+use handoff_common::parse::Segment;
+use handoff_ebpf::packet::TcFrame;
+
+use crate::{FLOWS, TCX_DROP, TCX_NEXT, socket};
+
+#[classifier]
+fn handoff_adopt(context: TcContext) -> i32 {
+    adopt(&TcFrame(&context)).map_or(TCX_DROP, |()| TCX_NEXT)
+}
+
+#[inline(always)]
+fn adopt(frame: &TcFrame) -> Option<()> {
+    const PACKET_HOST: u32 = 0;
+    let mut segment = Segment::default();
+    segment.read(frame).ok()?;
+    let mut order: Order = frame.0.load((frame.0.len() as usize).checked_sub(size_of::<Order>())?).ok()?;
+    frame.0.change_type(PACKET_HOST).ok()?;
+    let present = state(frame, &segment.flow, segment.ipv6).filter(|state| *state != BPF_TCP_LISTEN);
+    if order.port == 0 {
+        // Without its socket, more of the request would draw a reset.
+        return present.filter(|state| *state != BPF_TCP_TIME_WAIT).map(drop);
+    } else if present.is_some() {
+        return None;
+    }
+    // SAFETY: map values stay allocated while a program runs; racing writers store whole fields.
+    let entry = unsafe { &mut *FLOWS.get_ptr_mut(&segment.flow)? };
+    // The client's end stays in the look-up, so that a group of listeners shares the clients.
+    let server = FlowKey { local: order.server, local_port: order.port, ..segment.flow };
+    let found = socket::find(frame, &server, segment.ipv6);
+    if found.is_null() {
+        return None;
+    }
+    type Assign = unsafe extern "C" fn(*mut __sk_buff, *mut c_void, *mut Negotiated, i32) -> i32;
+    // SAFETY: the loader turns the call into one of the kernel function with this signature, which
+    // checks that the socket listens. The socket is held until it is released.
+    let assigned = unsafe {
+        let assign = core::mem::transmute::<usize, Assign>(ASSIGN_PLACEHOLDER as usize);
+        let listener = bpf_skc_to_tcp_sock(found.cast());
+        let size = size_of::<Negotiated>() as i32;
+        let assigned = !listener.is_null() && assign(frame.0.skb.skb, listener.cast(), &mut order.negotiated, size) == 0;
+        bpf_sk_release(found.cast());
+        assigned
+    };
+    assigned.then(|| entry.state = State::Assigned as u8)
+}
+
+#[inline(always)]
+fn state(frame: &TcFrame, flow: &FlowKey, ipv6: bool) -> Option<u32> {
+    let socket = socket::find(frame, flow, ipv6);
+    if socket.is_null() {
+        return None;
+    }
+    // SAFETY: the look-up returned a socket, which stays valid until it is released.
+    unsafe {
+        let state = (*socket).state;
+        bpf_sk_release(socket.cast());
+        Some(state)
+    }
+}

@@ -1,0 +1,200 @@
+//! Puts a connection into the accept queue of another program's listener.
+//!
+//! The kernel makes the socket from one segment, as it does for a SYN cookie, and does not say
+//! whether it has. The flow's entry tells: the adopter marks it when it hands the segment over, and
+//! the gate when the new socket first speaks. Asking for the socket alone would not do, since a
+//! quick connection is over by then.
+
+use std::fs::File;
+use std::io::Write;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use aya::programs::ProgramFd;
+use handoff_common::gate::{Entry, State};
+
+use super::Gate;
+use super::device::Device;
+use super::entries::Locked;
+use crate::error::{During, Error};
+use crate::flow::Flow;
+use crate::host::diag::Life;
+use crate::host::{self, set_sysctl, sysctl};
+use crate::repair::{Forger, MAX_PAYLOAD, Snapshot};
+use crate::sys::table::When;
+
+/// The way into a server.
+pub(super) struct Adopter {
+    device: File,
+    server: SocketAddr,
+}
+
+impl Adopter {
+    pub fn new(program: &ProgramFd, server: SocketAddr) -> Result<Self, Error> {
+        let Device { file, index, name } = Device::create("adopt%d", program)?;
+        // The kernel takes a connection without a handshake only on its path for SYN cookies.
+        if sysctl("ipv4/tcp_syncookies") == Some(0) {
+            set_sysctl("ipv4/tcp_syncookies", 1)?;
+        }
+        // No reply leaves by this device. Even a loose reverse-path filter wants an address on it.
+        set_sysctl(&format!("ipv4/conf/{name}/rp_filter"), 2)?;
+        host::add_address(Ipv4Addr::new(127, 255, 255, 254).into(), index)?;
+        Ok(Self { device: file, server })
+    }
+
+    /// Where to look for the listener. For the other IP version, that is its loopback address.
+    fn server_for(&self, flow: &Flow) -> SocketAddr {
+        let address: IpAddr = match (flow.local.is_ipv4(), self.server.is_ipv4()) {
+            (true, false) => Ipv4Addr::LOCALHOST.into(),
+            (false, true) => Ipv6Addr::LOCALHOST.into(),
+            _ => self.server.ip(),
+        };
+        SocketAddr::new(address, self.server.port())
+    }
+
+    fn write(&self, frame: &[u8]) -> Result<(), Error> {
+        (&self.device).write(frame).map(drop).during("writing to the adopter's device")
+    }
+}
+
+/// A connection that a server has. It goes on whatever becomes of this value, once it is
+/// [fed](Gate::feed).
+#[derive(Debug)]
+pub struct Adopted {
+    flow: Flow,
+    serial: u64,
+    /// All of the client's bytes that came with it, while the socket lacks some.
+    backlog: Option<Box<(Forger, Vec<u8>)>>,
+}
+
+impl Adopted {
+    /// The connection.
+    pub fn flow(&self) -> Flow {
+        self.flow
+    }
+}
+
+impl Gate {
+    /// Continues a connection in the server named by [`GateOptions::adopt`](super::GateOptions::adopt),
+    /// which reads `read` first: all that the source had read. Nothing may have been written yet.
+    ///
+    /// It takes the place of [`restore`](Self::restore). After an error nothing was sent, and the offer
+    /// may be refused; see [`Error::NoListener`], [`Error::ServerBusy`] and [`Error::NotAdoptable`].
+    pub fn adopt(&self, snapshot: &Snapshot, read: &[u8]) -> Result<Adopted, Error> {
+        let adopter =
+            self.shared.adopter.as_ref().ok_or(Error::NotAdoptable("this gate has no server"))?;
+        let flow = self.shared.localise(snapshot.flow())?;
+        let (forger, bytes) = Forger::new(snapshot, flow, read)?;
+        let entry = Entry { state: State::Adopting as u8, ..self.shared.entries.fresh() };
+        let place = self.shared.entries.lock(&flow);
+        let before = place.swap(&entry)?;
+        let opened = self.open_socket(
+            adopter,
+            &place,
+            &flow,
+            &forger.opening(adopter.server_for(&flow), &bytes),
+        );
+        if opened.is_err() {
+            place.revert(before)?;
+        }
+        drop(place);
+        let backlog = (bytes.len() > MAX_PAYLOAD).then(|| Box::new((forger, bytes)));
+        let adopted = opened.map(|()| Adopted { flow, serial: entry.serial, backlog });
+        let adopted = adopted.map(|mut adopted| {
+            self.feed(&mut adopted);
+            adopted
+        });
+        self.pen.recheck();
+        adopted
+    }
+
+    fn open_socket(
+        &self,
+        adopter: &Adopter,
+        place: &Locked,
+        flow: &Flow,
+        frame: &[u8],
+    ) -> Result<(), Error> {
+        let diag = &self.shared.diag;
+        let state = || place.get().map(|entry| entry.map_or(State::Adopted, |entry| entry.state()));
+        // The kernel has dealt with the frame when the write returns.
+        for _ in 0..2 {
+            adopter.write(frame)?;
+            match state()? {
+                State::Adopting => match diag.find(flow)? {
+                    Some(old) if old.life == Life::Open => return Err(Error::Occupied),
+                    // It is left from an earlier connection, and the entry silences its reset.
+                    Some(old) => diag.destroy(flow, old)?,
+                    // Or one was, and has just expired.
+                    None => {}
+                },
+                State::Assigned if diag.find(flow)?.is_some() => {
+                    let entry =
+                        place.get()?.map(|entry| Entry { state: State::Adopted as u8, ..entry });
+                    return entry.map_or(Ok(()), |entry| place.put(&entry, When::Present));
+                }
+                State::Assigned if state()? == State::Assigned => return Err(Error::ServerBusy),
+                _ => return Ok(()),
+            }
+        }
+        Err(Error::NoListener(adopter.server_for(flow)))
+    }
+
+    /// Gives the socket as much as it takes of what came with the connection, and says whether
+    /// nothing is left. Until then, call it again as the server reads: the client has had those
+    /// bytes acknowledged, and will not repeat them.
+    pub fn feed(&self, adopted: &mut Adopted) -> bool {
+        let (Some(adopter), Some((forger, bytes))) =
+            (&self.shared.adopter, adopted.backlog.as_deref())
+        else {
+            return true;
+        };
+        let mut offered = None;
+        loop {
+            let Ok(progress) = self.shared.diag.progress(&adopted.flow) else { return false };
+            let rest = progress
+                .and_then(|progress| Some((progress, bytes.get(progress.received as usize..)?)));
+            match rest {
+                Some((progress, rest)) if !rest.is_empty() => {
+                    if offered.replace(progress.received) == Some(progress.received)
+                        || adopter.write(&forger.sequel(progress, rest)).is_err()
+                    {
+                        return false;
+                    }
+                }
+                _ => break,
+            }
+        }
+        adopted.backlog = None;
+        true
+    }
+
+    /// Whether the server has closed the connection and sent all of its reply. This reads the entry
+    /// alone; `thorough` also notices a socket that was reset or timed out, at several times the cost.
+    pub fn has_ended(&self, adopted: &Adopted, thorough: bool) -> Result<bool, Error> {
+        let place = self.shared.entries.lock(&adopted.flow);
+        if place.get()?.is_none_or(|entry| entry.serial != adopted.serial) {
+            return Ok(true);
+        }
+        let gone = thorough
+            && self
+                .shared
+                .diag
+                .find(&adopted.flow)?
+                .is_none_or(|socket| socket.life == Life::TimeWait);
+        if gone {
+            place.remove()?;
+        }
+        Ok(gone)
+    }
+
+    /// The adopted connections that have not been seen to end, also those of an earlier process.
+    pub fn adopted(&self) -> Result<Vec<Adopted>, Error> {
+        let mut adopted = Vec::new();
+        self.shared.entries.for_each(|key, entry| {
+            if entry.state() == State::Adopted {
+                adopted.push(Adopted { flow: (*key).into(), serial: entry.serial, backlog: None });
+            }
+        })?;
+        Ok(adopted)
+    }
+}
