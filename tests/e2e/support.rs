@@ -4,9 +4,9 @@ use std::fs;
 use std::io::{Read, Write};
 use std::process::{Command, Output};
 
-use handoff_cluster::config::{Role, XdpMode};
+use handoff_cluster::config::XdpMode;
 use handoff_cluster::status::{DistributorStatus, ForwarderStatus};
-use handoff_lab::{Cluster, Page, Recipe, wait_for};
+use handoff_lab::{Cluster, Page, Recipe};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_handoff");
 
@@ -139,22 +139,6 @@ pub fn trace<T>(cluster: &Cluster, request: impl FnOnce() -> T) -> (Path, T) {
 pub fn until_moved<T>(cluster: &Cluster, mut request: impl FnMut() -> T) -> (Path, T) {
     let mut tries = (0..30).map(|_| trace(cluster, &mut request));
     tries.find(|(path, _)| path.accepted != path.served).expect("none of 30 connections moved")
-}
-
-/// How many descriptors all daemons have open.
-pub fn descriptors(cluster: &Cluster) -> usize {
-    let of = |role| cluster.config().nodes(role).into_iter().map(move |node| (role, &node.name));
-    let daemons = Role::ALL.into_iter().flat_map(of);
-    daemons.map(|(role, name)| cluster.daemon(role, name).unwrap().descriptors().unwrap()).sum()
-}
-
-/// Waits until neither the forwarder nor any gate has an entry.
-pub fn wait_for_empty_tables(cluster: &Cluster) {
-    let look = || {
-        let (front, gates) = (forwarder(cluster).flows, total(&backends(cluster), |b| b.flows));
-        (front + gates == 0).then_some(()).ok_or(format!("{front} at the front, {gates} in gates"))
-    };
-    wait_for("the flow tables to empty", look).unwrap();
 }
 
 /// The namespaces, folders and processes of the labs that process `owner` made.
