@@ -79,6 +79,7 @@ impl Setup {
             ("[service]", was.service != now.service),
             ("[control]", was.control != now.control),
             ("[limits]", was.limits != now.limits),
+            ("[cache]", was.cache != now.cache && self.role == Role::Distributor),
             ("[serve]", was.serve != now.serve && self.role == Role::Distributor),
             (
                 "the cluster key",

@@ -34,6 +34,15 @@ pub enum Request {
         /// Each with the sequence number of its SYN, if that is known.
         flows: Vec<(FlowName, Option<u32>)>,
     },
+    /// To a distributor's cache or to a store: a message of theirs.
+    Objects(Bytes),
+    /// To a distributor: drop a cached object, and all that is on its way.
+    Purge {
+        /// The object's name, or `None` for all objects.
+        object: Option<[u8; 16]>,
+        /// Random, and the same for every node that is given this purge.
+        serial: u64,
+    },
 }
 
 /// An answer.
@@ -52,6 +61,8 @@ pub enum Reply {
     Status(String),
     /// One location for each flow asked about.
     Located(Vec<Location>),
+    /// The answer to [`Request::Objects`].
+    Objects(Bytes),
 }
 
 /// What a distributor knows of a connection.

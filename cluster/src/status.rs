@@ -74,6 +74,8 @@ pub struct DistributorStatus {
     pub gate: Counters,
     /// From freezing a connection to its target's confirmation.
     pub handoff_latency: Latency,
+    /// What the cache holds and has done. Empty if there is none.
+    pub cache: Counters,
 }
 
 /// A summary of durations.

@@ -4,6 +4,7 @@
 //! are wrong by themselves are refused while they are read, and contradictions afterwards; both
 //! come out as a [`ConfigError`] with the file and the line.
 
+mod cache;
 mod control;
 mod dispatch;
 mod error;
@@ -21,6 +22,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 
+pub use cache::*;
 pub use control::*;
 pub use dispatch::*;
 pub use error::ConfigError;
@@ -49,6 +51,10 @@ pub struct Config {
     pub rules: Vec<Rule>,
     /// How a back-end answers.
     pub serve: Serve,
+    /// Each back-end's cache, if there is one.
+    pub cache: Option<Cache>,
+    /// The object store.
+    pub store: Store,
     /// Where the daemons listen for each other.
     pub control: Control,
     /// Bounds on time and memory.
@@ -75,6 +81,9 @@ struct File {
     #[serde(default)]
     rule: Vec<Rule>,
     serve: Option<serve::Section>,
+    cache: Option<Cache>,
+    #[serde(default)]
+    store: Store,
     #[serde(default)]
     control: Control,
     #[serde(default)]
@@ -116,6 +125,8 @@ impl Config {
             tuning: file.tuning,
             pools: file.pool,
             rules: file.rule,
+            cache: file.cache,
+            store: file.store,
             control: file.control,
             limits: file.limits,
             frontends: file.frontend,
@@ -127,6 +138,7 @@ impl Config {
         dispatch::check(&config.dispatch)?;
         tuning::check(&config.tuning)?;
         pools::check(&config)?;
+        cache::check(&config)?;
         Ok(config)
     }
 }

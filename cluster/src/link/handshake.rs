@@ -25,6 +25,8 @@ pub enum Purpose {
     Offers(u16),
     /// Plain HTTP after the handshake: requests that the peer is to serve itself.
     Fetch,
+    /// Cached and stored objects, which are large and must not delay offers.
+    Objects,
 }
 
 /// Which end of the connection this is.
@@ -42,6 +44,7 @@ pub fn hello(purpose: Purpose, nonce: [u8; 16]) -> Hello {
         Purpose::Control => (0, 0),
         Purpose::Offers(worker) => (1, worker),
         Purpose::Fetch => (2, 0),
+        Purpose::Objects => (3, 0),
     };
     let mut hello = [0; 24];
     hello[..4].copy_from_slice(&MAGIC);
@@ -57,6 +60,7 @@ pub fn purpose(hello: &Hello) -> Result<Purpose, LinkError> {
         (true, VERSION, 0) => Ok(Purpose::Control),
         (true, VERSION, 1) => Ok(Purpose::Offers(u16::from_be_bytes([hello[6], hello[7]]))),
         (true, VERSION, 2) => Ok(Purpose::Fetch),
+        (true, VERSION, 3) => Ok(Purpose::Objects),
         (false, ..) | (true, VERSION, _) => Err(LinkError::Foreign),
         (true, version, _) => Err(LinkError::Version(version)),
     }
