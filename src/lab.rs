@@ -27,6 +27,9 @@ pub struct Shape {
     /// Serve through an nginx on each back-end, instead of from files
     #[arg(long)]
     nginx: bool,
+    /// How packets reach the back-ends: l42 rewrites MAC addresses, l43 IP addresses
+    #[arg(long, default_value = "l42", value_parser = ["l42", "l43"])]
+    mode: String,
     /// Attach the forwarder in the driver, which needs ethtool
     #[arg(long)]
     native: bool,
@@ -39,6 +42,7 @@ impl Shape {
         let recipe = Cluster::builder(env::current_exe().context("cannot find this program")?)
             .backends(self.backends)
             .set("dispatch.policy", self.policy.to_string())
+            .set("service.mode", self.mode.as_str())
             .xdp(if self.native { XdpMode::Native } else { XdpMode::Auto })
             .pages(sizes);
         Ok(if self.nginx { recipe.nginx("") } else { recipe })

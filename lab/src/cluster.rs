@@ -11,7 +11,7 @@ use handoff_cluster::survey::{ClusterStatus, NodeStatus, cluster_status};
 use crate::error::Doing;
 use crate::{Error, Host, Network, Process, Recipe, Result, Site, Switch, wait_for};
 
-/// A client, a front-end and back-ends on one switch. Dropping it removes everything.
+/// A client, a front-end and back-ends. Dropping it removes everything.
 ///
 /// Nodes go by their names in the configuration: `fe1`, `d1`, `b1` and so on.
 #[derive(Debug)]
@@ -25,6 +25,7 @@ pub struct Cluster {
     pub(crate) key: Key,
     pub(crate) site: Site,
     pub(crate) client: Host,
+    pub(crate) router: Option<Host>,
     pub(crate) hosts: BTreeMap<IpAddr, Host>,
     pub(crate) switch: Switch,
     pub(crate) network: Network,
@@ -41,7 +42,7 @@ impl Cluster {
         &self.network
     }
 
-    /// The switch that all hosts are on.
+    /// The switch of the front-ends, and in the default layout of all hosts.
     pub fn switch(&self) -> &Switch {
         &self.switch
     }
@@ -76,6 +77,11 @@ impl Cluster {
         &self.client
     }
 
+    /// The router, in a layout that has one.
+    pub fn router(&self) -> Option<&Host> {
+        self.router.as_ref()
+    }
+
     /// The host of a node.
     pub fn host(&self, node: &str) -> Result<&Host> {
         let mut nodes = Role::ALL.into_iter().flat_map(|role| self.config.nodes(role));
@@ -95,7 +101,8 @@ impl Cluster {
 
     /// Starts every daemon and waits until each answers.
     pub fn start_all(&mut self) -> Result<()> {
-        for role in [Role::Dispatcher, Role::Forwarder, Role::Distributor] {
+        // In some layouts the forwarder's host routes between the client and the other nodes.
+        for role in [Role::Forwarder, Role::Dispatcher, Role::Distributor] {
             let nodes = self.config.nodes(role).into_iter().map(|node| node.name.clone());
             self.start(role, &nodes.collect::<Vec<_>>())?;
         }

@@ -28,6 +28,7 @@ mod nginx;
 mod process;
 mod recipe;
 mod site;
+mod topology;
 mod wait;
 
 pub use cluster::Cluster;
@@ -38,4 +39,5 @@ pub use network::{Network, Switch};
 pub use process::Process;
 pub use recipe::Recipe;
 pub use site::{Page, Site};
+pub use topology::{Layout, Stack};
 pub use wait::{PATIENCE, wait_for, wait_until};

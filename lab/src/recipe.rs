@@ -1,24 +1,19 @@
 //! The usual shape of a cluster: one switch, a client, a front-end and some back-ends.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
-use handoff_cluster::config::{Config, XdpMode};
+use handoff_cluster::config::{Config, Mode, XdpMode};
 use handoff_cluster::key::Key;
 use toml::{Table, Value, toml};
 
 use crate::cluster::Cluster;
+use crate::topology::{self, FIRST_BACKEND, Layout, Stack, Topology, VIP, Wired};
 use crate::{Error, Network, Result, Site, nginx};
 
-const FRONTEND: u8 = 1;
-const FIRST_BACKEND: u8 = 11;
-const VIP: u8 = 100;
-const CLIENT: u8 = 200;
-
-/// The address in the lab's subnet that ends in `host`.
-pub(crate) fn address(host: u8) -> IpAddr {
-    Ipv4Addr::new(10, 77, 0, host).into()
+/// The address in the default layout's subnet that ends in `host`.
+pub(crate) fn address(host: u8) -> std::net::IpAddr {
+    topology::address((0, host), false)
 }
 
 /// What a [`Cluster`] is to be like.
@@ -27,6 +22,7 @@ pub(crate) fn address(host: u8) -> IpAddr {
 pub struct Recipe {
     binary: PathBuf,
     backends: u8,
+    topology: Topology,
     xdp: XdpMode,
     sizes: Vec<u64>,
     nginx: Option<String>,
@@ -39,12 +35,33 @@ impl Recipe {
 
     pub(crate) fn new(binary: PathBuf) -> Self {
         let (xdp, sizes) = (XdpMode::Auto, vec![1024; 64]);
-        Self { binary, backends: 4, xdp, sizes, nginx: None, overrides: Vec::new() }
+        let topology = Topology { layout: Layout::Flat, stack: Stack::V4, frontends: 1 };
+        Self { binary, backends: 4, topology, xdp, sizes, nginx: None, overrides: Vec::new() }
     }
 
     /// How many back-ends there are. The default is 4.
     pub fn backends(self, backends: u8) -> Self {
         Self { backends, ..self }
+    }
+
+    /// How many front-ends there are. The default is 1; any other number needs [`Layout::Routed`].
+    pub fn frontends(self, frontends: u8) -> Self {
+        Self { topology: Topology { frontends, ..self.topology }, ..self }
+    }
+
+    /// How packets reach the back-ends. In `l43` those route their replies through `fe1`.
+    pub fn mode(self, mode: Mode) -> Self {
+        self.set("service.mode", mode.to_string())
+    }
+
+    /// How the hosts are wired. The default is one switch for all.
+    pub fn layout(self, layout: Layout) -> Self {
+        Self { topology: Topology { layout, ..self.topology }, ..self }
+    }
+
+    /// Which IP versions there are. The default is IPv4.
+    pub fn stack(self, stack: Stack) -> Self {
+        Self { topology: Topology { stack, ..self.topology }, ..self }
     }
 
     /// How the forwarder attaches. Native XDP on virtual links needs ethtool.
@@ -80,7 +97,7 @@ impl Recipe {
 
     /// Builds the hosts, files and upstream servers, and starts no daemon.
     ///
-    /// The hosts get their own addresses and nothing else: the rest is the daemons' job.
+    /// The hosts get their own addresses and routes: the rest is the daemons' job.
     pub fn build(self) -> Result<Cluster> {
         if !(1..=Self::MAX_BACKENDS).contains(&self.backends) {
             return Err(Error::Failed(format!("a lab has 1 to {} back-ends", Self::MAX_BACKENDS)));
@@ -92,30 +109,13 @@ impl Recipe {
         key.save(&config.service.key_file)?;
         let site = Site::generate(network.folder().join("www"), &self.sizes)?;
 
-        let switch = network.switch("switch")?;
-        let plug = |name: &str, address: IpAddr| {
-            let host = network.host(name)?;
-            switch.plug(&host, "eth0", &[(address, 24)]).map(|()| host)
-        };
-        let client = plug("client", address(CLIENT))?;
-        let mut hosts = BTreeMap::new();
-        for frontend in &config.frontends {
-            hosts.insert(frontend.address, plug(&frontend.name, frontend.address)?);
-            if frontend.xdp == XdpMode::Native {
-                // A veth delivers XDP_TX frames only to a peer that runs a program, and such
-                // frames lose the mark that says their checksum is still to be filled in.
-                let pass = || handoff_user::xdp::attach_pass(&frontend.name);
-                switch.host().enter(pass)?.map_err(|error| Error::Failed(error.to_string()))?;
-                client.run("ethtool", &["--offload", "eth0", "tx", "off"])?;
-            }
-        }
+        let Wired { client, router, nodes: hosts, switch } =
+            self.topology.wire(&network, &config)?;
         let mut servers = BTreeMap::new();
-        for backend in &config.backends {
-            let host = plug(&backend.name, backend.address)?;
-            if let Some(extra) = &self.nginx {
-                servers.insert(backend.name.clone(), nginx::start(&network, &host, &site, extra)?);
+        if let Some(extra) = &self.nginx {
+            for (name, host) in config.backends.iter().map(|b| (&b.name, &hosts[&b.address])) {
+                servers.insert(name.clone(), nginx::start(&network, host, &site, extra)?);
             }
-            hosts.insert(backend.address, host);
         }
         Ok(Cluster {
             daemons: BTreeMap::new(),
@@ -126,6 +126,7 @@ impl Recipe {
             key,
             site,
             client,
+            router,
             hosts,
             switch,
             network,
@@ -133,12 +134,6 @@ impl Recipe {
     }
 
     fn configuration(&self) -> Result<String> {
-        let text = |host: u8| address(host).to_string();
-        let backend = |index: u8| {
-            let name = format!("b{}", index + 1);
-            toml! { name = name address = (text(FIRST_BACKEND + index)) }
-        };
-        let backends: Vec<Table> = (0..self.backends).map(backend).collect();
         let serve = match self.nginx {
             Some(_) => toml! { upstream = (format!("127.0.0.1:{}", nginx::PORT)) },
             None => toml! { root = "www" },
@@ -148,25 +143,9 @@ impl Recipe {
             XdpMode::Native => "native",
             XdpMode::Generic => "generic",
         };
-        let mut file = Value::Table(toml! {
-            serve = serve
-            backend = backends
-
-            [service]
-            vips = [(text(VIP))]
-            port = 80
-            mode = "l42"
-            key_file = "cluster.key"
-
-            [[frontend]]
-            name = "fe1"
-            address = (text(FRONTEND))
-            xdp = xdp
-
-            [[dispatcher]]
-            name = "d1"
-            address = (text(FRONTEND))
-        });
+        let mut file = self.topology.configuration(self.backends, xdp);
+        file.insert("serve".into(), serve.into());
+        let mut file = Value::Table(file);
         for (key, value) in &self.overrides {
             let place = key.split('.').try_fold(&mut file, |parent, step| match parent {
                 Value::Table(table) => Some(table.entry(step).or_insert(Table::new().into())),

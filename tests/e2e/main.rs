@@ -10,6 +10,7 @@ mod demo;
 mod direct_reply;
 mod handoff;
 mod lab;
+mod network;
 mod policies;
 mod support;
 mod upstream;

@@ -1,0 +1,53 @@
+//! The forwarder on networks of every shape.
+
+mod paths;
+
+use std::net::SocketAddr;
+
+use handoff_lab::{Cluster, Load, Recipe};
+
+use crate::support::*;
+
+/// Makes a module of tests that call `$test(recipe)` for each forwarding and XDP mode.
+macro_rules! in_every_mode {
+    ($test:ident) => {
+        in_every_mode!($test: l42_generic L42 Generic, l42_native L42 Native, l43_generic L43 Generic, l43_native L43 Native);
+    };
+    ($test:ident: $($name:ident $mode:ident $xdp:ident),*) => {
+        mod $test {
+            use handoff_cluster::config::{Mode, XdpMode};
+
+            $(#[test]
+            fn $name() {
+                super::$test($crate::network::small().mode(Mode::$mode).xdp(XdpMode::$xdp));
+            })*
+        }
+    };
+}
+use in_every_mode;
+
+/// A cluster that starts fast, with pages of no, one and many segments.
+fn small() -> Recipe {
+    let recipe = recipe().backends(2).pages([0, 1000, 300_000]);
+    recipe.set("limits.flows", 4096).set("limits.workers", 1)
+}
+
+fn services(cluster: &Cluster) -> Vec<SocketAddr> {
+    cluster.config().services().into_iter().map(|(service, _)| service).collect()
+}
+
+fn moves(cluster: &Cluster) -> u64 {
+    let backends = cluster.survey().unwrap().backends.into_iter();
+    backends.filter_map(|node| node.status).map(|status| status.received).sum()
+}
+
+/// Fetches every page from every VIP many times, and asserts that connections moved for each.
+#[track_caller]
+fn assert_serves(cluster: &Cluster) {
+    for service in services(cluster) {
+        let before = moves(cluster);
+        let load = Load::new(service, cluster.site().pages()).requests(42).concurrency(2);
+        load.run(cluster.client()).unwrap().all_correct().unwrap();
+        assert!(moves(cluster) > before, "no connection to {service} moved");
+    }
+}
