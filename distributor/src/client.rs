@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
 
+use crate::carried::{Carried, Place};
 use crate::http::body::Transcoder;
 use crate::http::fields::{self, put, put_end, put_field, put_length};
 use crate::http::{Request, RequestReader, Status};
@@ -91,14 +92,26 @@ pub struct Client {
 impl Client {
     /// Takes a non-blocking socket, and the bytes that were read from it but not consumed.
     pub fn new(socket: TcpStream, peer: SocketAddr, buffered: &[u8], timeouts: Timeouts) -> Self {
+        let carried = Carried { place: Place::default(), buffer: buffered.into() };
+        Self::from_parts(socket, peer, carried, timeouts)
+    }
+
+    /// Continues a connection that [`Self::into_parts`] took apart, here or on another node.
+    pub fn from_parts(
+        socket: TcpStream,
+        peer: SocketAddr,
+        carried: Carried,
+        timeouts: Timeouts,
+    ) -> Self {
+        let Carried { place: Place { reused }, buffer } = carried;
         Self {
             stream: Stream::new(socket),
-            buffer: buffered.into(),
+            buffer,
             timeouts,
             long: LongHook::default(),
             peer,
             input: Input::Possible,
-            reused: false,
+            reused,
             last: false,
             finished: false,
             is_distributor: false,
@@ -120,9 +133,10 @@ impl Client {
         &self.buffer
     }
 
-    /// The socket, no longer registered with epoll, and [`Self::buffered`].
-    pub fn into_parts(self) -> (TcpStream, BytesMut) {
-        (self.stream.into_std(), self.buffer)
+    /// The socket, no longer registered with epoll, and all else that has to move with it.
+    pub fn into_parts(self) -> (TcpStream, Carried) {
+        let place = Place { reused: self.reused };
+        (self.stream.into_std(), Carried { place, buffer: self.buffer })
     }
 
     /// Sets what to call, once, before a body in either direction that has [`LONG_BODY`] bytes or

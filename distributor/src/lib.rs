@@ -6,6 +6,8 @@
 //! The hidden modules are public only for tests and fuzzing, and are no stable interface.
 
 #[doc(hidden)]
+pub mod carried;
+#[doc(hidden)]
 pub mod client;
 mod control;
 #[doc(hidden)]

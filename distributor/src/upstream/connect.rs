@@ -1,7 +1,7 @@
 //! Making connections to a server.
 
 use std::io;
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 
 use socket2::{Domain, Socket, Type};
 
@@ -9,8 +9,8 @@ use crate::stream::Stream;
 
 /// A source of connections to one server.
 pub trait Connect {
-    /// A non-blocking connection, ready for a request. The caller limits the wait.
-    fn connect(&self) -> impl Future<Output = io::Result<TcpStream>>;
+    /// A connection, ready for a request. The caller limits the wait.
+    fn connect(&self) -> impl Future<Output = io::Result<Stream>>;
 
     /// What the log calls the server.
     fn name(&self) -> String {
@@ -23,7 +23,7 @@ pub trait Connect {
 pub struct Tcp(pub SocketAddr);
 
 impl Connect for Tcp {
-    async fn connect(&self) -> io::Result<TcpStream> {
+    async fn connect(&self) -> io::Result<Stream> {
         let socket = Socket::new(Domain::for_address(self.0), Type::STREAM.nonblocking(), None)?;
         match socket.connect(&self.0.into()) {
             Err(error) if error.raw_os_error() != Some(nix::libc::EINPROGRESS) => {
@@ -34,7 +34,7 @@ impl Connect for Tcp {
         // Over loopback the handshake is complete by now, and this does not wait.
         let stream = Stream::new(socket.into());
         stream.connected().await?;
-        Ok(stream.into_std())
+        Ok(stream)
     }
 
     fn name(&self) -> String {

@@ -145,7 +145,7 @@ impl<C: Connect> Upstream<C> {
 
     async fn connect(&self) -> io::Result<Stream> {
         let connect = tokio::time::timeout(self.settings.connect_timeout, self.connector.connect());
-        Ok(Stream::new(connect.await.map_err(|_| ErrorKind::TimedOut)??))
+        connect.await.map_err(|_| ErrorKind::TimedOut)?
     }
 
     fn report(&self, failure: &Failure, client: &Client) {

@@ -15,6 +15,7 @@ use super::Worker;
 use super::connection::Busy;
 use crate::client::{Client, Served, Timeouts};
 use crate::http::Request;
+use crate::stream::Stream;
 use crate::upstream::{Connect, Settings, Upstream};
 
 /// A peer keeps an idle connection longer than its caller's pool does, so that closes do not cross.
@@ -28,9 +29,9 @@ struct Peer {
 }
 
 impl Connect for Peer {
-    async fn connect(&self) -> io::Result<TcpStream> {
+    async fn connect(&self) -> io::Result<Stream> {
         let session = Session::connect(self.address, &self.key, Purpose::Fetch).await;
-        session.map(Session::into_socket).map_err(io::Error::other)
+        session.map(|session| Stream::new(session.into_socket())).map_err(io::Error::other)
     }
 
     fn name(&self) -> String {

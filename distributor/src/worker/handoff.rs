@@ -11,6 +11,7 @@ use tokio::task::spawn_local;
 
 use super::Worker;
 use super::connection::Connection;
+use crate::carried::Carried;
 use crate::client::Client;
 
 /// What came of an attempt to give a connection away.
@@ -29,13 +30,15 @@ pub async fn give(connection: &Connection, client: Client, peer: IpAddr) -> Depa
         return Departure::Stayed { client, reachable: false };
     };
     let (started, address) = (Instant::now(), client.peer());
-    let (socket, buffered) = client.into_parts();
+    let (socket, carried) = client.into_parts();
+    let prepared = prepare(connection, socket, carried.to_bytes(), peer);
     let stay = |socket: Option<TcpStream>, reason: &str| {
         stats.handoff_failed(reason);
-        let client = socket.map(|socket| Client::new(socket, address, &buffered, worker.timeouts));
+        let client =
+            socket.map(|socket| Client::from_parts(socket, address, carried, worker.timeouts));
         client.map_or(Departure::Gone, |client| Departure::Stayed { client, reachable: true })
     };
-    let (offered, reply) = match prepare(connection, socket, &buffered, peer) {
+    let (offered, reply) = match prepared {
         Ok((offered, offer)) => (offered, link.call(&offer)),
         Err(Declined { error, stream }) => return stay(stream, reason(&error)),
     };
@@ -60,7 +63,7 @@ pub async fn give(connection: &Connection, client: Client, peer: IpAddr) -> Depa
 fn prepare(
     connection: &Connection,
     socket: TcpStream,
-    buffered: &[u8],
+    state: Vec<u8>,
     peer: IpAddr,
 ) -> Result<(Offered, Request), Declined> {
     let mut frozen = connection.worker.node.gate.freeze(socket)?;
@@ -69,7 +72,7 @@ fn prepare(
         Ok(snapshot) => snapshot,
         Err(error) => return Err(Declined { error, stream: frozen.thaw().ok() }),
     };
-    snapshot.state = buffered.into();
+    snapshot.state = state;
     Ok((frozen.offer(peer)?, Request::Offer(snapshot.to_bytes().into())))
 }
 
@@ -86,6 +89,8 @@ pub fn answer(worker: &Rc<Worker>, request: Request) -> Reply {
 
 fn take(worker: &Rc<Worker>, snapshot: &Snapshot) -> Result<Reply, Error> {
     let flow: Flow = worker.node.gate.localise(snapshot.flow())?;
+    let carried = Carried::from_bytes(&snapshot.state)
+        .ok_or(Error::BadSnapshot("what it carries is unknown"))?;
     let connection = Connection::new(worker, flow, snapshot.client_isn());
     if connection.excess() > 0 {
         return Ok(Reply::Refused("overloaded".into()));
@@ -93,7 +98,7 @@ fn take(worker: &Rc<Worker>, snapshot: &Snapshot) -> Result<Reply, Error> {
     let socket = worker.node.gate.restore(snapshot)?;
     worker.stats().received.add();
     spawn_local(
-        connection.run(Client::new(socket, flow.client, &snapshot.state, worker.timeouts), true),
+        connection.run(Client::from_parts(socket, flow.client, carried, worker.timeouts), true),
     );
     Ok(Reply::Done)
 }

@@ -5,6 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
+use handoff_distributor::carried::Carried;
 use handoff_distributor::client::{Client, Timeouts};
 use handoff_distributor::files::Files;
 use handoff_distributor::http::Status;
@@ -54,8 +55,9 @@ async fn a_request_can_be_served_by_whoever_gets_the_socket_and_the_buffer() {
     assert_eq!(source.buffered(), b"GET /a HTTP/1.1\r\nHost: site\r\n\r\nGET /b HT");
 
     let peer = source.peer();
-    let (socket, buffered) = source.into_parts();
-    let mut target = Client::new(socket, peer, &buffered, TIMEOUTS);
+    let (socket, carried) = source.into_parts();
+    let carried = Carried::from_bytes(&carried.to_bytes()).unwrap();
+    let mut target = Client::from_parts(socket, peer, carried, TIMEOUTS);
     let send = async { _ = wire.send("TP/1.0\r\n\r\n") };
     let serve = async {
         while let Some(request) = target.next_request().await {

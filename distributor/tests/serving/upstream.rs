@@ -1,10 +1,11 @@
 //! The `upstream` delivery: what each side is told, and failures.
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 
 use handoff_distributor::client::{Served, Timeouts};
 use handoff_distributor::files::Files;
+use handoff_distributor::stream::Stream;
 use handoff_distributor::upstream::{Connect, Settings, Tcp, Upstream};
 use socket2::{Domain, Socket, Type};
 
@@ -233,7 +234,7 @@ fn a_server_that_is_down_gives_502() {
 fn a_server_that_does_not_accept_gives_504() {
     struct Never;
     impl Connect for Never {
-        async fn connect(&self) -> io::Result<TcpStream> {
+        async fn connect(&self) -> io::Result<Stream> {
             std::future::pending().await
         }
     }
