@@ -4,6 +4,7 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::num::NonZeroU64;
+use std::ops::Range;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
@@ -105,6 +106,33 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     {
         let (slot, _) = self.find(key)?;
         self.slots[slot as usize].as_ref().map(|entry| &entry.value)
+    }
+
+    /// The same, for changing an object in a way that leaves its size alone.
+    pub(crate) fn peek_mut(&mut self, key: &K) -> Option<&mut V> {
+        let (slot, _) = self.find(key)?;
+        self.slots[slot as usize].as_mut().map(|entry| &mut entry.value)
+    }
+
+    /// Takes out the unwanted objects among those in `slots`. Returns whether more slots follow.
+    pub(crate) fn extract(
+        &mut self,
+        slots: Range<usize>,
+        mut unwanted: impl FnMut(&K, &V) -> bool,
+        mut taken: impl FnMut(Entry<K, V>),
+    ) -> bool {
+        for slot in slots.start..slots.end.min(self.slots.len()) {
+            if self.slots[slot].as_ref().is_some_and(|entry| unwanted(&entry.key, &entry.value)) {
+                self.order.remove(slot as Slot);
+                self.vacate(slot as Slot).map(&mut taken);
+            }
+        }
+        slots.end < self.slots.len()
+    }
+
+    /// Removes every object.
+    pub(crate) fn clear(&mut self) {
+        self.extract(0..usize::MAX, |_, _| true, drop);
     }
 
     /// Stores an object, first handing to `evicted` each one that must make room for it.

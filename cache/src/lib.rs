@@ -12,10 +12,19 @@
 //! assert_eq!(cache.get("/a"), None);
 //! assert_eq!(cache.get("/b"), Some(&mut "second"));
 //! ```
+//!
+//! The hidden modules build the cluster's cache on it. They serve the daemons and the simulator,
+//! and are no stable interface.
 
 mod cache;
 mod eviction;
+#[doc(hidden)]
+pub mod global;
+#[doc(hidden)]
+pub mod mesh;
 mod order;
+#[doc(hidden)]
+pub mod space;
 
 pub use cache::{Cache, Entry, Options, Refused};
 pub use eviction::{Eviction, UnknownEviction};
