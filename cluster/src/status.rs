@@ -58,6 +58,8 @@ pub struct DistributorStatus {
     pub received: u64,
     /// Requests answered from this node's own files or server.
     pub served: u64,
+    /// Connections put into this node's server's accept queue. Each also counts once as served.
+    pub adopted: u64,
     /// Requests whose reply was fetched from a peer and relayed.
     pub forwarded: u64,
     /// Requests routed by the fallback hash because the dispatcher did not answer.

@@ -98,7 +98,7 @@ fn a_mistake_is_refused_with_its_line_and_its_mend() {
         ("[[frontend]]", "[frontend]", 11, "write [[frontend]]"),
         (root, "", 9, "add `root"),
         (root, "root = \"www\"\nupstream = \"127.0.0.1:1\"", 11, "both `root` and `upstream`"),
-        (root, "adopt = \"127.0.0.1:8080\"", 10, "use `upstream`"),
+        (root, "adopt = \"10.77.0.100:80\"", 10, "the service itself"),
         (root, "upstream = \"http://127.0.0.1\"", 10, "an IP address and a port"),
         (root, "upstream = \"10.77.0.100:80\"", 10, "the service itself"),
         (root, "root = \"www\"\nindex = [\"../x\"]", 11, "not a file name"),

@@ -1,6 +1,6 @@
 //! What all threads of a distributor share.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
@@ -53,7 +53,9 @@ impl Node {
         let (config, address) = (setup.config.clone(), setup.node.address);
         let listeners = config.listeners(&config.backends[setup.me]);
         let translate = config.service.mode == Mode::L43;
-        let options = GateOptions::new(address, listeners.iter().map(|(_, local)| *local));
+        let options = GateOptions::new(address, listeners.iter().map(|(_, local)| *local))
+            .adopt(config.serve.delivery.adopter())
+            .share_ports(shares_port(&config));
         let gate = Gate::open(
             options.capacity(config.limits.flows).translate(translate).on_stray(on_stray),
         )?;
@@ -79,6 +81,19 @@ impl Node {
         others.try_for_each(|backend| {
             self.gate.add_peer(Peer::from(backend.address).with_address6(backend.address6))
         })
+    }
+
+    /// The server that adopts connections, if that is the delivery.
+    pub fn adopter(&self) -> Option<SocketAddr> {
+        self.config.serve.delivery.adopter()
+    }
+
+    /// Where to listen for a `service` whose port this host's own server has.
+    pub fn port_aside(&self, service: SocketAddr) -> Option<SocketAddr> {
+        let (_, port) = self.config.services().into_iter().find(|(vip, _)| *vip == service)?;
+        let loopback: IpAddr =
+            if service.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() };
+        shares_port(&self.config).then_some(SocketAddr::new(loopback, port))
     }
 
     /// Links for the calling thread.
@@ -116,4 +131,10 @@ impl Node {
             .map_or(service, |(_, own)| *own);
         Flow { client, local }
     }
+}
+
+/// Whether the server is on the service's port, which it may then hold on every address.
+fn shares_port(config: &Config) -> bool {
+    let port = config.serve.delivery.server().map(|server| server.port());
+    config.service.mode == Mode::L42 && port == Some(config.service.port)
 }

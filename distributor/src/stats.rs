@@ -31,6 +31,7 @@ pub struct Stats {
     pub received: Counter,
     pub served: Counter,
     pub forwarded: Counter,
+    pub adopted: Counter,
     /// Requests whose head has been read, and those among them that this node has finished with.
     pub begun: Counter,
     pub ended: Counter,
@@ -80,6 +81,7 @@ pub fn total(workers: &[Stats]) -> DistributorStatus {
         status.handed_off += stats.handed_off.get();
         status.received += stats.received.get();
         status.served += stats.served.get();
+        status.adopted += stats.adopted.get();
         status.forwarded += stats.forwarded.get();
         let details = stats.details();
         for (reason, count) in &details.failures {

@@ -26,6 +26,7 @@ pub struct Recipe {
     xdp: XdpMode,
     sizes: Vec<u64>,
     nginx: Option<String>,
+    adopt: Option<String>,
     overrides: Vec<(String, Value)>,
 }
 
@@ -36,7 +37,16 @@ impl Recipe {
     pub(crate) fn new(binary: PathBuf) -> Self {
         let (xdp, sizes) = (XdpMode::Auto, vec![1024; 64]);
         let topology = Topology { layout: Layout::Flat, stack: Stack::V4, frontends: 1 };
-        Self { binary, backends: 4, topology, xdp, sizes, nginx: None, overrides: Vec::new() }
+        Self {
+            binary,
+            backends: 4,
+            topology,
+            xdp,
+            sizes,
+            nginx: None,
+            adopt: None,
+            overrides: Vec::new(),
+        }
     }
 
     /// How many back-ends there are. The default is 4.
@@ -80,6 +90,12 @@ impl Recipe {
     /// `server` block.
     pub fn nginx(self, directives: &str) -> Self {
         Self { nginx: Some(directives.into()), ..self }
+    }
+
+    /// Has the server at this address on each back-end adopt connections. That of
+    /// [`nginx`](Self::nginx) is `127.0.0.1:8080`.
+    pub fn adopt(self, server: &str) -> Self {
+        Self { adopt: Some(server.into()), ..self }
     }
 
     /// Sets a key of the configuration, such as `limits.head_timeout` or `backend.0.weight`.
@@ -134,9 +150,10 @@ impl Recipe {
     }
 
     fn configuration(&self) -> Result<String> {
-        let serve = match self.nginx {
-            Some(_) => toml! { upstream = (format!("127.0.0.1:{}", nginx::PORT)) },
-            None => toml! { root = "www" },
+        let serve = match (self.adopt.clone(), &self.nginx) {
+            (Some(server), _) => toml! { adopt = server },
+            (None, Some(_)) => toml! { upstream = (format!("127.0.0.1:{}", nginx::PORT)) },
+            (None, None) => toml! { root = "www" },
         };
         let xdp = match self.xdp {
             XdpMode::Auto => "auto",

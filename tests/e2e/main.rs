@@ -3,6 +3,7 @@
 //! Each test builds a lab of its own, so they run in parallel. They need root and the tools that
 //! `cargo xtask test` installs, and fail with the reason where those are missing.
 
+mod adopt;
 mod bad_input;
 mod bench;
 mod command_line;

@@ -116,7 +116,8 @@ impl Config {
     fn check(file: File, folder: &Path) -> Result<Self, Problem> {
         let missing = |name, keys| Problem::new("", format!("there is no [{name}] section"), keys);
         let service = file.service.ok_or(missing("service", "add one with `vips` and `key_file`"));
-        let serve = file.serve.ok_or(missing("serve", "add one with `root` or `upstream`"));
+        let serve =
+            file.serve.ok_or(missing("serve", "add one with `root`, `upstream` or `adopt`"));
         let service = service?.resolve(folder)?;
         let config = Self {
             serve: serve?.resolve(folder, &service)?,

@@ -4,7 +4,6 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
 use super::{Problem, Service, value};
@@ -30,6 +29,23 @@ pub enum Delivery {
     Root(PathBuf),
     /// The HTTP server at this address.
     Upstream(SocketAddr),
+    /// The server that listens at this address, and is given the client's own connection.
+    Adopt(SocketAddr),
+}
+
+impl Delivery {
+    /// The address of the server, if there is one.
+    pub fn server(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Root(_) => None,
+            Self::Upstream(server) | Self::Adopt(server) => Some(*server),
+        }
+    }
+
+    /// The address of the server, if it adopts connections.
+    pub fn adopter(&self) -> Option<SocketAddr> {
+        self.server().filter(|_| matches!(self, Self::Adopt(_)))
+    }
 }
 
 /// The section as it is written.
@@ -39,7 +55,8 @@ pub(super) struct Section {
     root: Option<PathBuf>,
     #[serde(deserialize_with = "server")]
     upstream: Option<SocketAddr>,
-    adopt: Option<IgnoredAny>,
+    #[serde(deserialize_with = "server")]
+    adopt: Option<SocketAddr>,
     index: Vec<String>,
     #[serde(deserialize_with = "value::duration")]
     connect_timeout: Duration,
@@ -94,27 +111,28 @@ impl Section {
             (Some(_), Some(_), _) => both("root", "upstream"),
             (Some(_), _, Some(_)) => both("root", "adopt"),
             (_, Some(_), Some(_)) => both("upstream", "adopt"),
-            (None, None, Some(_)) => Err(Problem::new(
-                "serve.adopt",
-                "`adopt` is not in this release",
-                "use `upstream` with the same address",
-            )),
             (None, None, None) => Err(Problem::new(
                 "serve",
                 "[serve] does not say where replies come from",
-                "add `root = \"FOLDER\"` or `upstream = \"ADDRESS:PORT\"`",
+                "add `root = \"FOLDER\"`, or `upstream` or `adopt` with \"ADDRESS:PORT\"",
             )),
             (Some(root), None, None) if root.as_os_str().is_empty() => {
                 Err(Problem::new("serve.root", "`root` is empty", "name the folder to serve"))
             }
             (Some(root), None, None) => Ok(Delivery::Root(folder.join(root))),
-            (None, Some(server), None)
+            (None, Some(server), None) | (None, None, Some(server))
                 if service.vips.contains(&server.ip()) && server.port() == service.port =>
             {
-                let problem = format!("the upstream {server} is the service itself");
-                Err(Problem::new("serve.upstream", problem, "name the server on each back-end"))
+                let key = if self.adopt.is_some() { "adopt" } else { "upstream" };
+                let problem = format!("`{key}` names {server}, which is the service itself");
+                Err(Problem::new(
+                    format!("serve.{key}"),
+                    problem,
+                    "name the server on each back-end",
+                ))
             }
             (None, Some(server), None) => Ok(Delivery::Upstream(server)),
+            (None, None, Some(server)) => Ok(Delivery::Adopt(server)),
         }
     }
 }

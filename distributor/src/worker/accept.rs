@@ -18,7 +18,7 @@ use super::connection::Connection;
 use crate::Error;
 use crate::client::Client;
 use crate::http::Status;
-use crate::node::Phase;
+use crate::node::{Node, Phase};
 
 /// The kernel cuts this down to `net.core.somaxconn`.
 const BACKLOG: i32 = 65535;
@@ -29,7 +29,9 @@ const MAX_REFUSING: usize = 1024;
 /// The rest after an error such as a lack of descriptors.
 const BACK_OFF: Duration = Duration::from_millis(10);
 
-pub fn listen(local: SocketAddr) -> Result<AsyncFd<Socket>, Error> {
+pub fn listen(node: &Node, service: SocketAddr) -> Result<AsyncFd<Socket>, Error> {
+    let aside = node.port_aside(service);
+    let local = aside.unwrap_or(service);
     let socket = Socket::new(Domain::for_address(local), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
     socket.set_reuse_port(true)?;
@@ -37,12 +39,15 @@ pub fn listen(local: SocketAddr) -> Result<AsyncFd<Socket>, Error> {
     handoff_user::defer_accept(&socket)?;
     socket.bind(&local.into()).and_then(|()| socket.listen(BACKLOG)).map_err(|error| {
         let mend = if error.kind() == ErrorKind::AddrInUse {
-            "; move the server that has that port to 127.0.0.1"
+            "; move the server that has that port, or name it in [serve]"
         } else {
             ""
         };
         io::Error::new(error.kind(), format!("cannot listen on {local}: {error}{mend}"))
     })?;
+    if aside.is_some() {
+        node.gate.divert(service, &socket)?;
+    }
     // tokio's own listener would register each connection with epoll, which most never need.
     #[allow(deprecated, reason = "sound for a socket that is owned and never replaced")]
     Ok(AsyncFd::with_interest(socket, Interest::READABLE)?)
@@ -85,9 +90,10 @@ fn accept(worker: &Rc<Worker>, listener: &Socket, local: SocketAddr) -> io::Resu
     let connection =
         Connection::new(worker, Flow { client: peer, local }, handoff_user::client_isn(&socket));
     let mut client = Client::new(socket.into(), peer, &[], worker.timeouts);
-    match connection.excess() {
-        0 => drop(spawn_local(connection.run(client, false))),
-        1..=MAX_REFUSING => drop(spawn_local(async move {
+    match (connection.excess(), worker.node.adopter()) {
+        (0, None) => drop(spawn_local(connection.run(client, false))),
+        (0, Some(server)) => drop(spawn_local(super::adopt::run(connection, client, server))),
+        (1..=MAX_REFUSING, _) => drop(spawn_local(async move {
             client.refuse(Status::SERVICE_UNAVAILABLE).await;
             drop(connection);
         })),

@@ -19,10 +19,13 @@ impl Delivery {
         let (connect_timeout, reply_timeout) = (serve.connect_timeout, serve.reply_timeout);
         Ok(match &serve.delivery {
             config::Delivery::Root(root) => Self::Files(Files::new(root, &serve.index)?),
-            config::Delivery::Upstream(server) => Self::Upstream(Upstream::new(
-                Tcp(*server),
-                Settings { connect_timeout, reply_timeout, ..Settings::default() },
-            )),
+            // What cannot be adopted is proxied.
+            config::Delivery::Upstream(server) | config::Delivery::Adopt(server) => {
+                Self::Upstream(Upstream::new(
+                    Tcp(*server),
+                    Settings { connect_timeout, reply_timeout, ..Settings::default() },
+                ))
+            }
         })
     }
 

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use handoff_cluster::link::Lost;
 use handoff_cluster::message::{Reply, Request};
-use handoff_user::{Declined, Error, Flow, Offered, Snapshot};
+use handoff_user::{Declined, Error, Flow, Frozen, Offered, Snapshot};
 use tokio::task::spawn_local;
 
 use super::Worker;
@@ -66,14 +66,19 @@ fn prepare(
     state: Vec<u8>,
     peer: IpAddr,
 ) -> Result<(Offered, Request), Declined> {
-    let mut frozen = connection.worker.node.gate.freeze(socket)?;
-    frozen.set_client_isn(connection.ticket.client_isn);
-    let mut snapshot = match frozen.snapshot() {
-        Ok(snapshot) => snapshot,
-        Err(error) => return Err(Declined { error, stream: frozen.thaw().ok() }),
-    };
+    let (frozen, mut snapshot) = freeze(connection, socket)?;
     snapshot.state = state;
     Ok((frozen.offer(peer)?, Request::Offer(snapshot.to_bytes().into())))
+}
+
+/// Freezes a connection and takes its snapshot.
+pub fn freeze(connection: &Connection, socket: TcpStream) -> Result<(Frozen, Snapshot), Declined> {
+    let mut frozen = connection.worker.node.gate.freeze(socket)?;
+    frozen.set_client_isn(connection.ticket.client_isn);
+    match frozen.snapshot() {
+        Ok(snapshot) => Ok((frozen, snapshot)),
+        Err(error) => Err(Declined { error, stream: frozen.thaw().ok() }),
+    }
 }
 
 /// Answers a request on a link for offers.
@@ -95,6 +100,11 @@ fn take(worker: &Rc<Worker>, snapshot: &Snapshot) -> Result<Reply, Error> {
     if connection.excess() > 0 {
         return Ok(Reply::Refused("overloaded".into()));
     }
+    if worker.node.adopter().is_some() {
+        super::adopt::take(connection, snapshot, &carried.buffer)?;
+        worker.stats().received.add();
+        return Ok(Reply::Done);
+    }
     let socket = worker.node.gate.restore(snapshot)?;
     worker.stats().received.add();
     spawn_local(
@@ -104,7 +114,7 @@ fn take(worker: &Rc<Worker>, snapshot: &Snapshot) -> Result<Reply, Error> {
 }
 
 /// The name under which an error is counted.
-fn reason(error: &Error) -> &'static str {
+pub fn reason(error: &Error) -> &'static str {
     tracing::debug!(%error, "a handoff failed");
     match error {
         Error::TableFull => "table_full",
@@ -113,6 +123,9 @@ fn reason(error: &Error) -> &'static str {
         Error::NoNextHop(_) => "no_next_hop",
         Error::NotAService(_) => "unknown_service",
         Error::BadSnapshot(_) => "bad_snapshot",
+        Error::NoListener(_) => "server_down",
+        Error::ServerBusy => "server_busy",
+        Error::NotAdoptable(_) => "not_adoptable",
         Error::Occupied => "occupied",
         Error::System { error, .. }
             if matches!(error.raw_os_error(), Some(nix::libc::EMFILE | nix::libc::ENFILE)) =>

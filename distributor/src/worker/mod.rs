@@ -1,6 +1,7 @@
 //! A worker: one thread that carries requests from their first byte to their last.
 
 mod accept;
+mod adopt;
 mod connection;
 mod delivery;
 mod fetch;
@@ -41,6 +42,7 @@ struct Worker {
     fetcher: fetch::Fetcher,
     steering: steer::Steering,
     costs: keep_alive::Costs,
+    tracker: adopt::Tracker,
     phase: watch::Receiver<Phase>,
 }
 
@@ -73,14 +75,18 @@ impl Worker {
             fetcher: fetch::Fetcher::default(),
             steering: steer::Steering::new(node.peers(Role::Forwarder, Purpose::Control)),
             costs: keep_alive::Costs::default(),
+            tracker: adopt::Tracker::default(),
             view: RefCell::new(View::new(plan)?),
             phase: node.phase.subscribe(),
             node,
         });
         for (_, local) in &worker.node.listeners {
-            spawn_local(accept::run(worker.clone(), accept::listen(*local)?, *local));
+            spawn_local(accept::run(worker.clone(), accept::listen(&worker.node, *local)?, *local));
         }
         spawn_local(steer::run(worker.clone()));
+        if worker.node.adopter().is_some() {
+            spawn_local(adopt::track(worker.clone()));
+        }
         Ok(worker)
     }
 

@@ -1,0 +1,118 @@
+//! The `adopt` delivery: the connection itself goes into the accept queue of an unmodified server.
+//!
+//! Only the first request is routed, since the server has the connection from then on.
+
+mod hello;
+mod relay;
+mod tracker;
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use handoff_dispatcher::Target;
+use handoff_user::{Adopted, Declined, Error, Snapshot};
+
+pub use tracker::{Tracker, track};
+
+use super::View;
+use super::connection::{Busy, Connection};
+use super::handoff::{self, Departure};
+use crate::client::Client;
+use crate::http::RequestReader;
+
+/// The pauses between tries at a full accept queue double from the first to the second.
+const RETRY: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(200));
+
+/// Routes a new connection, and has the chosen node's server adopt it.
+///
+/// If that node cannot, this one's server does. Failing that too, the bytes are relayed, so that
+/// the client still gets its answer; each failure is counted.
+pub async fn run(connection: Connection, mut client: Client, server: SocketAddr) {
+    let worker = connection.worker.clone();
+    let view = worker.view();
+    let (target, is_tls) = match hello::read(&mut client).await {
+        Some(name) => (tls_target(&view, &name), true),
+        None => match client.next_request().await {
+            Some(request) => (view.target(&request), false),
+            None => return client.close().await,
+        },
+    };
+    let busy = Busy::new(worker.stats());
+    let chosen = view.router.route(target).await;
+    if let Some(peer) = view.config.backends.get(chosen).filter(|_| chosen != view.me) {
+        match handoff::give(&connection, client, peer.address).await {
+            Departure::Gone => return,
+            Departure::Stayed { client: back, .. } => client = back,
+        }
+    }
+    let may_serve = view.router.may_serve(target);
+    if may_serve {
+        match adopt_here(&connection, client).await {
+            Ok(adopted) => return tracker::add(connection, adopted, &view, target),
+            Err(Some(back)) => client = back,
+            Err(None) => return,
+        }
+    }
+    // Boxed, since few connections come this far.
+    if !is_tls {
+        drop(busy);
+        Box::pin(connection.run(client, may_serve)).await;
+    } else if may_serve {
+        let _in_progress = view.router.begin(target);
+        worker.stats().served.add();
+        Box::pin(relay::run(client, server, &view.config.serve)).await;
+    }
+}
+
+/// Gives a connection that a peer offers to this node's server.
+pub fn take(connection: Connection, snapshot: &Snapshot, read: &[u8]) -> Result<(), Error> {
+    let adopted = connection.worker.node.gate.adopt(snapshot, read)?;
+    let view = connection.worker.view();
+    // The target only weighs the load here, so an unreadable one does no harm.
+    let target = if hello::begins(read) {
+        tls_target(&view, &hello::Reader::default().feed(read).unwrap_or_default())
+    } else {
+        let request = RequestReader::default().read(&mut read.into()).ok().flatten();
+        request.map_or(Target::new(0), |request| view.target(&request))
+    };
+    tracker::add(connection, adopted, &view, target);
+    Ok(())
+}
+
+/// The name also stands in for the path, so that it counts whatever a target is made of.
+fn tls_target(view: &View, name: &str) -> Target {
+    view.router.target(name.as_bytes(), name.as_bytes(), None)
+}
+
+/// Waits for room in the accept queue as long as a connection to the server would.
+async fn adopt_here(
+    connection: &Connection,
+    mut client: Client,
+) -> Result<Adopted, Option<Client>> {
+    let (worker, address) = (&*connection.worker, client.peer());
+    let (mut pause, mut deadline) = (RETRY.0, None);
+    loop {
+        let (socket, carried) = client.into_parts();
+        let frozen = handoff::freeze(connection, socket);
+        let Declined { error, stream } =
+            match frozen.and_then(|(frozen, snapshot)| frozen.adopt(&snapshot, &carried.buffer)) {
+                Ok(adopted) => return Ok(adopted),
+                Err(declined) => declined,
+            };
+        let back =
+            stream.map(|socket| Client::from_parts(socket, address, carried, worker.timeouts));
+        let deadline = *deadline
+            .get_or_insert_with(|| Instant::now() + worker.node.config.serve.connect_timeout);
+        match back {
+            Some(back) if matches!(error, Error::ServerBusy) && Instant::now() < deadline => {
+                client = back
+            }
+            back => {
+                worker.stats().handoff_failed(handoff::reason(&error));
+                return Err(back);
+            }
+        }
+        tokio::time::sleep(pause).await;
+        pause = (2 * pause).min(RETRY.1);
+    }
+}
