@@ -4,6 +4,9 @@
 use crate::gate::State;
 
 /// One thing that the source does.
+///
+/// It holds the flow's lock through a whole list, and the target takes that lock to open the gate.
+/// So an entry is never written over a connection that has already come back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     /// Gives the flow's entry this state.
@@ -45,9 +48,8 @@ pub enum Outcome {
 /// How the source ends a handoff.
 pub const fn conclude(outcome: Outcome) -> &'static [Step] {
     match outcome {
-        // While the socket exists, the connection cannot be restored here. So it goes last, lest
-        // the entry be written over a connection that has already come back.
-        Outcome::Accepted => &[Step::Gate(State::Moved), Step::Discard],
+        // A moved entry lets a new SYN from the same port in, which the old socket would swallow.
+        Outcome::Accepted => &[Step::Discard, Step::Gate(State::Moved)],
         Outcome::Refused => THAW,
         // The target may be transmitting, so this socket may send nothing but the reset.
         Outcome::Unknown => {

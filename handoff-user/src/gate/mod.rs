@@ -12,13 +12,15 @@ mod target;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::Duration;
 
 pub use adopt::Adopted;
 pub use moved::Moved;
 pub use source::{Declined, Frozen, Offered};
 
-use crate::error::Error;
+use crate::error::{During, Error};
 use crate::flow::{Flow, Peer};
 use crate::hops::{self, Hops};
 use crate::host::diag::Diag;
@@ -141,6 +143,7 @@ impl Gate {
             diverter: diverter.transpose()?,
         });
         let pen = Arc::new(Pen::start(device, shared.clone(), on_stray)?);
+        follow_neighbours(Arc::downgrade(&shared))?;
         programs.attach(&interfaces)?;
         Ok(Self { shared, pen })
     }
@@ -179,6 +182,25 @@ impl Gate {
         );
         Ok(counters)
     }
+}
+
+/// Keeps the hops fresh while the gate is open. Reading them waits for whoever changes any link on
+/// the machine, so it has a thread that no packet waits for.
+fn follow_neighbours(shared: Weak<Shared>) -> Result<(), Error> {
+    const PERIOD: Duration = Duration::from_millis(250);
+    let follow = move || {
+        while let Some(refreshed) = shared.upgrade().map(|shared| shared.hops.refresh()) {
+            if let Err(error) = refreshed {
+                tracing::debug!(%error, "cannot read routes and neighbours");
+            }
+            thread::sleep(PERIOD);
+        }
+    };
+    thread::Builder::new()
+        .name("neighbours".into())
+        .spawn(follow)
+        .map(drop)
+        .during("starting a thread")
 }
 
 impl Shared {

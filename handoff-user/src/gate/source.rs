@@ -168,25 +168,23 @@ impl Departure {
     }
 
     fn run(&mut self, steps: &[Step]) -> Result<(), Error> {
-        steps.iter().try_for_each(|step| self.step(*step))
-    }
-
-    fn step(&mut self, step: Step) -> Result<(), Error> {
-        let place = || self.gate.shared.entries.lock(&self.flow);
-        let socket = self.socket.as_ref().ok_or(Error::Closing);
-        match step {
-            Step::Gate(state) => {
-                place().put(&Entry { state: state as u8, ..self.entry }, When::Always)
+        let place = self.gate.shared.entries.lock(&self.flow);
+        steps.iter().try_for_each(|step| {
+            let socket = self.socket.as_ref().ok_or(Error::Closing);
+            match step {
+                Step::Gate(state) => {
+                    place.put(&Entry { state: *state as u8, ..self.entry }, When::Always)
+                }
+                Step::OpenGate => place.remove(),
+                Step::EnterRepair => repair::enter(socket?),
+                Step::LeaveRepair => repair::leave(socket?, true),
+                Step::Reset => repair::reset_on_close(socket?).map(|()| self.socket = None),
+                Step::Discard => {
+                    self.socket = None;
+                    Ok(())
+                }
             }
-            Step::OpenGate => place().remove(),
-            Step::EnterRepair => repair::enter(socket?),
-            Step::LeaveRepair => repair::leave(socket?, true),
-            Step::Reset => repair::reset_on_close(socket?).map(|()| self.socket = None),
-            Step::Discard => {
-                self.socket = None;
-                Ok(())
-            }
-        }
+        })
     }
 }
 

@@ -25,7 +25,7 @@ fn handoff_adopt(context: TcContext) -> i32 {
 fn adopt(frame: &TcFrame) -> Option<()> {
     const PACKET_HOST: u32 = 0;
     let mut segment = Segment::default();
-    segment.read(frame).ok()?;
+    crate::read(frame, &mut segment).then_some(())?;
     let mut order: Order = frame.0.load((frame.0.len() as usize).checked_sub(size_of::<Order>())?).ok()?;
     frame.0.change_type(PACKET_HOST).ok()?;
     let present = state(frame, &segment.flow, segment.ipv6).filter(|state| *state != BPF_TCP_LISTEN);

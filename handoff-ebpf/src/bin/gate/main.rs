@@ -7,7 +7,7 @@ mod adopt;
 mod divert;
 mod socket;
 
-use aya_ebpf::bindings::BPF_F_INGRESS;
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS};
 use aya_ebpf::helpers::generated::{bpf_redirect, bpf_redirect_neigh};
 use aya_ebpf::macros::{classifier, map};
 use aya_ebpf::maps::HashMap;
@@ -67,11 +67,26 @@ fn handoff_replay(_: TcContext) -> i32 {
         .map_or(TCX_DROP, |settings| redirect(settings.interfaces[0].index, BPF_F_INGRESS))
 }
 
+/// Finds a frame's connection. The verifier checks an exported function once and by itself; inlined,
+/// it would check all that follows once for each way through the headers.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn handoff_read(buffer: *mut __sk_buff, segment: *mut Segment) -> i32 {
+    // SAFETY: the verifier lets callers pass only null or a whole segment.
+    let segment = unsafe { segment.as_mut() };
+    segment.is_some_and(|segment| segment.read(&TcFrame(&TcContext::new(buffer))).is_ok()).into()
+}
+
+#[inline(always)]
+fn read(frame: &TcFrame, segment: &mut Segment) -> bool {
+    handoff_read(frame.0.skb.skb, segment) != 0
+}
+
 #[inline(always)]
 fn inbound(frame: &mut TcFrame) -> Result<i32, Dropped> {
     let Some(settings) = SETTINGS.get(0) else { return Ok(TCX_NEXT) };
     let mut segment = Segment::default();
-    if segment.read(frame).is_err()
+    if !read(frame, &mut segment)
         || settings.service_at(&segment.flow.local, segment.flow.local_port).is_none()
         || for_another_host(frame)
     {
@@ -107,7 +122,7 @@ fn inbound(frame: &mut TcFrame) -> Result<i32, Dropped> {
 fn outbound(frame: &TcFrame) -> Result<i32, Dropped> {
     let Some(settings) = SETTINGS.get(0) else { return Ok(TCX_NEXT) };
     let mut segment = Segment::default();
-    if segment.read(frame).is_err()
+    if !read(frame, &mut segment)
         || settings.service_at(&segment.flow.client, segment.flow.client_port).is_none()
     {
         return Ok(TCX_NEXT);

@@ -1,11 +1,11 @@
-//! The pen's thread. Between packets it keeps the table of hops fresh.
+//! The pen's thread.
 
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use handoff_common::gate::State;
 use handoff_common::parse::Segment;
@@ -18,8 +18,8 @@ use crate::flow::Flow;
 use crate::gate::{OnStray, Shared};
 use crate::sys::tap;
 
-/// How often routes and neighbours are read, in milliseconds.
-const REFRESH: u16 = 250;
+/// How often strays are looked at again, in milliseconds.
+const STRAY_CHECK: u16 = 2;
 /// Packets read before the held flows get their turn.
 const BURST: usize = 256;
 /// The longest buffer of several segments that a kernel makes, with its headers.
@@ -59,11 +59,11 @@ impl Keeper {
 
     pub fn run(mut self) {
         let mut buffer = vec![0; LARGEST_PACKET];
-        let (mut next_refresh, mut next_stray_check) = (Instant::now(), Instant::now());
+        let mut next_stray_check = Instant::now();
         while !self.signals.stop.load(Ordering::SeqCst) {
             let mut sources = [self.device.as_fd(), self.signals.wake.as_fd()]
                 .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-            let _ = poll(&mut sources, if self.strays.is_empty() { REFRESH } else { 2 });
+            let _ = poll(&mut sources, (!self.strays.is_empty()).then_some(STRAY_CHECK));
             let _ = self.signals.wake.read();
             self.signals.holding.store(true, Ordering::SeqCst);
             let now = Instant::now();
@@ -85,12 +85,6 @@ impl Keeper {
                 next_stray_check = started + started.elapsed() * 5;
             }
             self.signals.holding.store(!self.frozen.is_empty(), Ordering::SeqCst);
-            if now >= next_refresh {
-                next_refresh = now + Duration::from_millis(REFRESH.into());
-                if let Err(error) = self.shared.hops.refresh() {
-                    tracing::debug!(%error, "cannot read routes and neighbours");
-                }
-            }
         }
     }
 
