@@ -152,3 +152,12 @@ pub fn traces_of(owner: u32) -> Vec<String> {
     let commands = commands.map(|line| String::from_utf8_lossy(&line).replace('\0', " "));
     files.chain(commands).filter(|text| text.contains(&mark)).collect()
 }
+
+/// Waits until neither the forwarder nor any gate has an entry.
+pub fn wait_for_empty_tables(cluster: &Cluster) {
+    let look = || {
+        let (front, gates) = (forwarder(cluster).flows, total(&backends(cluster), |b| b.flows));
+        (front + gates == 0).then_some(()).ok_or(format!("{front} at the front, {gates} in gates"))
+    };
+    handoff_lab::wait_for("the flow tables to empty", look).unwrap();
+}
