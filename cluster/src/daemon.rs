@@ -22,7 +22,7 @@ pub struct Setup {
     pub me: usize,
     /// That entry.
     pub node: Node,
-    role: Role,
+    pub(crate) role: Role,
     path: PathBuf,
 }
 
@@ -42,6 +42,11 @@ pub enum SetupError {
     /// The file changes something that only a restart can.
     #[error("{0} changed, which takes a restart")]
     NeedsRestart(&'static str),
+    /// Taking the new keys would cut this node off from those that have not yet.
+    #[error(
+        "the key file was replaced at once; to rotate the key, reload everywhere with the new one on a second line, then with the lines swapped, then without the old one"
+    )]
+    StrangeKey,
 }
 
 impl Setup {
@@ -81,16 +86,15 @@ impl Setup {
             ("[limits]", was.limits != now.limits),
             ("[cache]", was.cache != now.cache && self.role == Role::Distributor),
             ("[serve]", was.serve != now.serve && self.role == Role::Distributor),
-            (
-                "the cluster key",
-                self.key.derive("handoff reload", &[]) != new.key.derive("handoff reload", &[]),
-            ),
+            ("[health]", was.health != now.health),
+            ("[observe]", was.observe != now.observe),
             ("this node's entry", entry_changed),
         ];
-        fixed
-            .iter()
-            .find(|(_, changed)| *changed)
-            .map_or(Ok(new), |(what, _)| Err(SetupError::NeedsRestart(what)))
+        if let Some((what, _)) = fixed.iter().find(|(_, changed)| *changed) {
+            return Err(SetupError::NeedsRestart(what));
+        }
+        self.key.rotate(&new.key).then_some(()).ok_or(SetupError::StrangeKey)?;
+        Ok(Self { key: self.key.clone(), ..new })
     }
 }
 

@@ -94,12 +94,14 @@ impl Header {
     }
 }
 
-/// The key of the traffic to and from one receiver.
-struct Seal(Zeroizing<[u8; 32]>);
+/// The keys of the traffic to and from one receiver: the one in use, and any spare.
+struct Seal(Vec<Zeroizing<[u8; 32]>>);
 
 impl Seal {
     fn new(key: &Key, role: Role, address: IpAddr) -> Self {
-        Self(key.derive("handoff datagram v1", format!("{role} {address}").as_bytes()))
+        let receiver = format!("{role} {address}");
+        let derive = |key: &Key| key.derive("handoff datagram v1", receiver.as_bytes());
+        Self(key.each().iter().map(derive).collect())
     }
 
     fn close<'a>(&self, header: Header, body: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
@@ -109,7 +111,7 @@ impl Seal {
             out.extend_from_slice(&word.to_le_bytes());
         }
         out.extend_from_slice(body);
-        let tag = blake3::keyed_hash(&self.0, out);
+        let tag = blake3::keyed_hash(&self.0[0], out);
         out.extend_from_slice(&tag.as_bytes()[..TAG]);
         out
     }
@@ -117,11 +119,14 @@ impl Seal {
     fn open<'a>(&self, datagram: &'a [u8]) -> Result<(Header, &'a [u8]), Rejected> {
         let header = Header::read(datagram)?;
         let (signed, tag) = datagram.split_at(datagram.len() - TAG);
-        let expected = blake3::keyed_hash(&self.0, signed);
-        let mut given = *expected.as_bytes();
-        given[..TAG].copy_from_slice(tag);
-        // A `Hash` compares in constant time.
-        if expected == given { Ok((header, &signed[HEADER..])) } else { Err(Rejected::Key) }
+        let fits = |key: &Zeroizing<[u8; 32]>| {
+            let expected = blake3::keyed_hash(key, signed);
+            let mut given = *expected.as_bytes();
+            given[..TAG].copy_from_slice(tag);
+            // A `Hash` compares in constant time.
+            expected == given
+        };
+        if self.0.iter().any(fits) { Ok((header, &signed[HEADER..])) } else { Err(Rejected::Key) }
     }
 }
 

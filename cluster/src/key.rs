@@ -5,6 +5,7 @@ use std::fs::{self, OpenOptions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, PoisonError, RwLock};
 
 use ring::rand::{SecureRandom, SystemRandom};
 use zeroize::Zeroizing;
@@ -13,8 +14,23 @@ use zeroize::Zeroizing;
 const MAX_FILE: u64 = 4096;
 
 /// The secret that all nodes share. Its file holds 64 hexadecimal digits.
+///
+/// While the key is rotated, a second line holds a spare: one that is accepted, and not used.
+/// Clones follow a rotation.
 #[derive(Clone)]
-pub struct Key(Zeroizing<[u8; 32]>);
+pub struct Key(Arc<RwLock<Secrets>>);
+
+#[derive(Clone)]
+struct Secrets {
+    used: Zeroizing<[u8; 32]>,
+    spare: Option<Zeroizing<[u8; 32]>>,
+}
+
+impl Secrets {
+    fn accepts(&self, secret: &[u8; 32]) -> bool {
+        *self.used == *secret || self.spare.as_deref() == Some(secret)
+    }
+}
 
 /// Why a key could not be made, read or written.
 #[derive(Debug, thiserror::Error)]
@@ -60,7 +76,35 @@ impl Key {
 
     /// The key with these bytes.
     pub fn from_bytes(bytes: [u8; 32]) -> Self {
-        Self(Zeroizing::new(bytes))
+        Self::of(Secrets { used: Zeroizing::new(bytes), spare: None })
+    }
+
+    fn of(secrets: Secrets) -> Self {
+        Self(Arc::new(RwLock::new(secrets)))
+    }
+
+    fn secrets(&self) -> Secrets {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// The key in use and then any spare, each by itself and as it is now.
+    pub(crate) fn each(&self) -> Vec<Self> {
+        let Secrets { used, spare } = self.secrets();
+        [used]
+            .into_iter()
+            .chain(spare)
+            .map(|used| Self::of(Secrets { used, spare: None }))
+            .collect()
+    }
+
+    /// Becomes `new`, provided that nodes before and after the change understand each other.
+    pub(crate) fn rotate(&self, new: &Self) -> bool {
+        let (old, new) = (self.secrets(), new.secrets());
+        let compatible = old.accepts(&new.used) && new.accepts(&old.used);
+        if compatible {
+            *self.0.write().unwrap_or_else(PoisonError::into_inner) = new;
+        }
+        compatible
     }
 
     /// Reads a key file. White space, a byte-order mark and UTF-16, which editors add, are ignored.
@@ -73,14 +117,19 @@ impl Key {
         let mark = marks.iter().find(|mark| text.starts_with(mark)).map_or(0, |mark| mark.len());
         text.drain(..mark);
         text.retain(|byte| *byte != 0 && !byte.is_ascii_whitespace());
-        let mut key = Self::from_bytes([0; 32]);
-        hex::decode_to_slice(&*text, &mut *key.0).map_err(|_| KeyError::Malformed(path.into()))?;
-        Ok(key)
+        let decode = |digits: &[u8]| {
+            let mut secret = Zeroizing::new([0; 32]);
+            let decoded = hex::decode_to_slice(digits, &mut *secret);
+            decoded.map(|()| secret).map_err(|_| KeyError::Malformed(path.into()))
+        };
+        let (used, spare) = text.split_at(text.len().min(64));
+        let spare = (!spare.is_empty()).then(|| decode(spare)).transpose()?;
+        Ok(Self::of(Secrets { used: decode(used)?, spare }))
     }
 
     /// Writes a new key file with mode 0600. An existing file is never replaced.
     pub fn save(&self, path: &Path) -> Result<(), KeyError> {
-        let text = Zeroizing::new(hex::encode(self.0.as_slice()));
+        let text = Zeroizing::new(hex::encode(self.secrets().used.as_slice()));
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
         file.and_then(|mut file| writeln!(file, "{}", *text)).map_err(|error| match error.kind() {
             io::ErrorKind::AlreadyExists => KeyError::Exists(path.into()),
@@ -91,7 +140,9 @@ impl Key {
     /// A key for one `purpose`, a constant that names it, and one `session`.
     pub fn derive(&self, purpose: &'static str, session: &[u8]) -> Zeroizing<[u8; 32]> {
         let mut hasher = blake3::Hasher::new_derive_key(purpose);
-        Zeroizing::new(hasher.update(self.0.as_slice()).update(session).finalize().into())
+        Zeroizing::new(
+            hasher.update(self.secrets().used.as_slice()).update(session).finalize().into(),
+        )
     }
 }
 

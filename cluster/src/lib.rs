@@ -11,6 +11,10 @@ pub mod daemon;
 
 pub mod link;
 
+pub mod membership;
+
 pub mod message;
+
+pub mod metrics;
 
 pub mod survey;

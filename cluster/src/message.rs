@@ -43,6 +43,45 @@ pub enum Request {
         /// Random, and the same for every node that is given this purge.
         serial: u64,
     },
+    /// To any daemon: end a link, and tell what was done on it.
+    Inquest {
+        /// The control port at the link's serving end, unless that is the daemon asked.
+        target: Option<SocketAddr>,
+        /// Which link.
+        link: [u8; 16],
+        /// The number of the first request in doubt.
+        since: u64,
+    },
+    /// To a distributor: begin to drain, or end it.
+    Drain(bool),
+    /// To a forwarder or a distributor: how much in your tables leads to this back-end?
+    References(IpAddr),
+    /// To a distributor: could you finish this reply?
+    CanFinish(Box<Download>),
+    /// To a distributor: where would you send this request, and why?
+    Explain {
+        /// The `Host` field.
+        host: String,
+        /// The path, as a client would send it.
+        path: String,
+        /// What follows the question mark.
+        query: Option<String>,
+    },
+    /// To a forwarder: where does your table send this connection?
+    Steered(FlowName),
+}
+
+/// What is left of a reply from a file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Download {
+    /// The request's head.
+    pub head: Bytes,
+    /// The BLAKE3 digest of the whole file.
+    pub digest: [u8; 32],
+    /// The bytes of the file that are still to be written.
+    pub range: std::ops::Range<u64>,
+    /// Whether the reply's head has promised to keep the connection.
+    pub keep_alive: bool,
 }
 
 /// An answer.
@@ -63,6 +102,17 @@ pub enum Reply {
     Located(Vec<Location>),
     /// The answer to [`Request::Objects`].
     Objects(Bytes),
+    /// For each request that was acted on, whether it was carried out; `None` if that is not known.
+    Verdict(Option<Vec<bool>>),
+    /// The answer to [`Request::References`].
+    Count(u64),
+    /// The answer to [`Request::Explain`].
+    Explained {
+        /// The back-end's name.
+        backend: String,
+        /// The steps that led there, in words.
+        reasons: Vec<String>,
+    },
 }
 
 /// What a distributor knows of a connection.

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::membership::Condition;
+
 /// Events counted by name.
 pub type Counters = BTreeMap<String, u64>;
 
@@ -28,6 +30,10 @@ pub struct ForwarderStatus {
     pub reply_bytes: u64,
     /// Rarer events, drops among them.
     pub events: Counters,
+    /// The back-ends that it does not take to be serving.
+    pub avoided: BTreeMap<String, Condition>,
+    /// Datagrams thrown away, by reason.
+    pub rejected: Counters,
 }
 
 /// A dispatcher's report.
@@ -76,6 +82,22 @@ pub struct DistributorStatus {
     pub gate: Counters,
     /// From freezing a connection to its target's confirmation.
     pub handoff_latency: Latency,
+    /// The steps of a handoff: `freeze`, `offer` and `release` on a source, `restore` on a target.
+    pub handoff_phase_seconds: BTreeMap<String, Histogram>,
+    /// What it says of itself.
+    pub condition: Condition,
+    /// The back-ends that it does not take to be serving.
+    pub avoided: BTreeMap<String, Condition>,
+    /// While it drains: connections, and entries on other nodes, that still depend on it.
+    pub remaining: Option<u64>,
+    /// Connections that a drain has moved away. They also count as handed off.
+    pub evacuated: u64,
+    /// Requests that this node's server failed, and another back-end answered.
+    pub retried: u64,
+    /// Connections, requests and log lines that were turned away, by reason.
+    pub refused: Counters,
+    /// Datagrams thrown away, by reason.
+    pub rejected: Counters,
     /// What the cache holds and has done. Empty if there is none.
     pub cache: Counters,
 }
@@ -88,4 +110,20 @@ pub struct Latency {
     pub p50_us: u64,
     /// The 99th percentile, in microseconds.
     pub p99_us: u64,
+}
+
+/// Durations, counted by size.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Histogram {
+    /// Their total, in seconds.
+    pub sum: f64,
+    /// How many were at most each of [`Self::BOUNDS_US`] and above the one before; then the rest.
+    pub counts: Vec<u64>,
+}
+
+impl Histogram {
+    /// In microseconds.
+    pub const BOUNDS_US: [u64; 13] =
+        [5, 10, 20, 50, 100, 200, 500, 1_000, 2_000, 5_000, 20_000, 100_000, 1_000_000];
 }

@@ -81,15 +81,17 @@ async fn role_status<T: DeserializeOwned + Send + 'static>(
     reports.into_iter().map(|(_, report)| report).collect()
 }
 
-async fn report<T: DeserializeOwned>(control: SocketAddr, key: &Key) -> Result<T, String> {
-    let ask = async {
-        Session::connect(control, key, Purpose::Control).await?.ask(&Request::Status).await
-    };
-    match timeout(PATIENCE, ask)
-        .await
-        .unwrap_or(Err(LinkError::TimedOut))
-        .map_err(|error| error.to_string())?
-    {
+/// Asks the daemon with this control port one thing.
+pub async fn ask(control: SocketAddr, key: &Key, request: &Request) -> Result<Reply, LinkError> {
+    let slow = matches!(request, Request::Explain { .. });
+    let purpose = if slow { Purpose::Question } else { Purpose::Control };
+    let ask = async { Session::connect(control, key, purpose).await?.ask(request).await };
+    timeout(PATIENCE, ask).await.unwrap_or(Err(LinkError::TimedOut))
+}
+
+/// Asks the daemon with this control port for its report.
+pub async fn report<T: DeserializeOwned>(control: SocketAddr, key: &Key) -> Result<T, String> {
+    match ask(control, key, &Request::Status).await.map_err(|error| error.to_string())? {
         Reply::Status(json) => {
             serde_json::from_str(&json).map_err(|error| format!("unreadable report: {error}"))
         }

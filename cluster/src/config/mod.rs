@@ -10,6 +10,7 @@ mod dispatch;
 mod error;
 mod limits;
 mod nodes;
+mod operations;
 mod paths;
 mod pools;
 mod serve;
@@ -28,6 +29,7 @@ pub use dispatch::*;
 pub use error::ConfigError;
 pub use limits::*;
 pub use nodes::*;
+pub use operations::*;
 pub use pools::*;
 pub use serve::*;
 pub use service::*;
@@ -59,6 +61,10 @@ pub struct Config {
     pub control: Control,
     /// Bounds on time and memory.
     pub limits: Limits,
+    /// How failures are noticed.
+    pub health: Health,
+    /// Metrics and the access log.
+    pub observe: Observe,
     /// The hosts that run a forwarder. There may be none.
     pub frontends: Vec<Frontend>,
     /// The hosts that run a dispatcher. There may be none.
@@ -88,6 +94,10 @@ struct File {
     control: Control,
     #[serde(default)]
     limits: Limits,
+    #[serde(default)]
+    health: Health,
+    #[serde(default)]
+    observe: Observe,
     #[serde(default)]
     frontend: Vec<Frontend>,
     #[serde(default)]
@@ -130,6 +140,8 @@ impl Config {
             store: file.store,
             control: file.control,
             limits: file.limits,
+            health: file.health.checked()?,
+            observe: file.observe.resolve(folder),
             frontends: file.frontend,
             dispatchers: file.dispatcher,
             backends: file.backend,

@@ -1,6 +1,6 @@
 //! The calling end of a link. Requests made in one turn of the scheduler share a write.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::ErrorKind;
 use std::rc::Rc;
 use std::time::Duration;
@@ -12,6 +12,7 @@ use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use super::frame::{Opened, Opener};
+use super::inquest::{LinkId, Witnesses};
 use super::ledger::{Ledger, Lost};
 use super::session::read_more;
 use super::{LinkError, Session};
@@ -29,15 +30,30 @@ type Waiter = (Instant, oneshot::Sender<Result<Reply, Lost>>);
 struct Shared {
     ledger: RefCell<Ledger<Waiter>>,
     queued: Notify,
+    id: LinkId,
+    /// Replies that have come.
+    answered: Cell<u64>,
+    witnesses: Option<Witnesses>,
 }
 
 impl Link {
     /// Starts the link's task. The link ends when a request has waited for `patience`.
     pub fn new(session: Session, patience: Duration) -> Result<Self, LinkError> {
+        Self::witnessed(session, patience, None)
+    }
+
+    pub(super) fn witnessed(
+        session: Session,
+        patience: Duration,
+        witnesses: Option<Witnesses>,
+    ) -> Result<Self, LinkError> {
         let stream = TcpStream::from_std(session.socket)?;
         let shared = Rc::new(Shared {
             ledger: RefCell::new(Ledger::new(session.sealer)),
             queued: Notify::new(),
+            id: session.id,
+            answered: Cell::new(0),
+            witnesses,
         });
         let (driven, opener) = (shared.clone(), session.opener);
         let driver = spawn_local(async move {
@@ -75,17 +91,21 @@ impl Drop for Link {
 }
 
 impl Shared {
-    /// Returns `Ok` after a goodbye.
+    /// Returns `Ok` after a goodbye or a verdict.
     async fn drive(
         &self,
         mut stream: TcpStream,
         mut opener: Opener,
         patience: Duration,
     ) -> Result<(), LinkError> {
+        let (target, mut inquest) = (stream.peer_addr()?, None);
         let (mut reader, writer) = stream.split();
         let mut input = BytesMut::new();
         // One timer for the link is cheaper than one for each request.
-        let mut watch = interval((patience / 8).max(Duration::from_millis(1)));
+        let mut watch = interval(
+            (self.witnesses.as_ref().map_or(patience, |w| w.doubt.min(patience)) / 8)
+                .max(Duration::from_millis(1)),
+        );
         watch.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // After a failed write, replies or a goodbye may still be there to read.
         let mut broken = false;
@@ -114,9 +134,31 @@ impl Shared {
                     if oldest.is_some_and(|since| since.elapsed() >= patience) {
                         return Err(LinkError::TimedOut);
                     }
+                    let doubts = |them: &&Witnesses| oldest.is_some_and(|at| at.elapsed() >= them.doubt);
+                    if let Some(them) = self.witnesses.as_ref().filter(doubts) && inquest.is_none() {
+                        let since = self.answered.get();
+                        inquest = Some((since, Box::pin(them.inquire(target, self.id, since))));
+                    }
+                }
+                Some((since, verdict)) = async {
+                    let (since, verdict) = inquest.as_mut()?;
+                    Some((*since, verdict.await))
+                }, if inquest.is_some() => {
+                    tracing::warn!(peer = %target, "a link is silent, though others reach the peer");
+                    return self.settle(since, &verdict);
                 }
             }
         }
+    }
+
+    /// Hands out the replies that a verdict stands for.
+    fn settle(&self, since: u64, verdict: &[bool]) -> Result<(), LinkError> {
+        for done in verdict.iter().skip((self.answered.get() - since) as usize) {
+            let (_, waiter) = self.ledger.borrow_mut().answered().ok_or(LinkError::Forged)?;
+            let _ =
+                waiter.send(Ok(if *done { Reply::Done } else { Reply::Refused("unheard".into()) }));
+        }
+        Ok(())
     }
 
     /// Hands out the replies that have come. Returns whether a goodbye followed them.
@@ -129,6 +171,7 @@ impl Shared {
                 Opened::Unknown => Err(Lost::Unanswered),
             };
             let (_, waiter) = self.ledger.borrow_mut().answered().ok_or(LinkError::Forged)?;
+            self.answered.set(self.answered.get() + 1);
             let _ = waiter.send(reply);
         }
     }

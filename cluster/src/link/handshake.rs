@@ -27,6 +27,10 @@ pub enum Purpose {
     Fetch,
     /// Cached and stored objects, which are large and must not delay offers.
     Objects,
+    /// One question about a silent link, which any daemon answers or passes on.
+    Inquest,
+    /// One question to a distributor, whose answer takes time.
+    Question,
 }
 
 /// Which end of the connection this is.
@@ -45,6 +49,8 @@ pub fn hello(purpose: Purpose, nonce: [u8; 16]) -> Hello {
         Purpose::Offers(worker) => (1, worker),
         Purpose::Fetch => (2, 0),
         Purpose::Objects => (3, 0),
+        Purpose::Inquest => (4, 0),
+        Purpose::Question => (5, 0),
     };
     let mut hello = [0; 24];
     hello[..4].copy_from_slice(&MAGIC);
@@ -61,44 +67,54 @@ pub fn purpose(hello: &Hello) -> Result<Purpose, LinkError> {
         (true, VERSION, 1) => Ok(Purpose::Offers(u16::from_be_bytes([hello[6], hello[7]]))),
         (true, VERSION, 2) => Ok(Purpose::Fetch),
         (true, VERSION, 3) => Ok(Purpose::Objects),
+        (true, VERSION, 4) => Ok(Purpose::Inquest),
+        (true, VERSION, 5) => Ok(Purpose::Question),
         (false, ..) | (true, VERSION, _) => Err(LinkError::Foreign),
         (true, version, _) => Err(LinkError::Version(version)),
     }
 }
 
 /// One side, once both hellos are known.
-pub struct Handshake<'a> {
-    key: &'a Key,
+pub struct Handshake {
+    /// Each side proves the first of its own, and accepts any.
+    keys: Vec<Key>,
     hellos: Vec<u8>,
     side: Side,
 }
 
-impl<'a> Handshake<'a> {
+impl Handshake {
     /// Starts from the caller's hello and the callee's.
-    pub fn new(key: &'a Key, side: Side, caller: &Hello, callee: &Hello) -> Self {
-        Self { key, hellos: [*caller, *callee].concat(), side }
+    pub fn new(key: &Key, side: Side, caller: &Hello, callee: &Hello) -> Self {
+        Self { keys: key.each(), hellos: [*caller, *callee].concat(), side }
     }
 
-    fn derive(&self, ours: bool, purposes: [&'static str; 2]) -> zeroize::Zeroizing<[u8; 32]> {
-        self.key.derive(purposes[usize::from(ours == (self.side == Side::Callee))], &self.hellos)
+    fn derive(
+        &self,
+        key: &Key,
+        ours: bool,
+        purposes: [&'static str; 2],
+    ) -> zeroize::Zeroizing<[u8; 32]> {
+        key.derive(purposes[usize::from(ours == (self.side == Side::Callee))], &self.hellos)
     }
 
-    fn proof_of(&self, ours: bool) -> Proof {
-        *self.derive(ours, ["handoff link 1 caller's proof", "handoff link 1 callee's proof"])
+    fn proof_of(&self, key: &Key, ours: bool) -> Proof {
+        *self.derive(key, ours, ["handoff link 1 caller's proof", "handoff link 1 callee's proof"])
     }
 
     /// What to send.
     pub fn proof(&self) -> Proof {
-        self.proof_of(true)
+        self.proof_of(&self.keys[0], true)
     }
 
     /// Checks the other side's proof.
     pub fn finish(self, proof: &Proof) -> Result<(Sealer, Opener), LinkError> {
         // Hashes compare in constant time.
-        if blake3::Hash::from(*proof) != self.proof_of(false) {
-            return Err(LinkError::WrongKey);
-        }
+        let proved = |key: &&Key| blake3::Hash::from(*proof) == self.proof_of(key, false);
+        let theirs = self.keys.iter().find(proved).ok_or(LinkError::WrongKey)?;
         let frames = ["handoff link 1 caller's frames", "handoff link 1 callee's frames"];
-        Ok((Sealer::new(&self.derive(true, frames))?, Opener::new(&self.derive(false, frames))?))
+        Ok((
+            Sealer::new(&self.derive(&self.keys[0], true, frames))?,
+            Opener::new(&self.derive(theirs, false, frames))?,
+        ))
     }
 }

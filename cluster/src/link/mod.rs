@@ -8,6 +8,7 @@ mod client;
 pub mod frame;
 #[doc(hidden)]
 pub mod handshake;
+mod inquest;
 #[doc(hidden)]
 pub mod ledger;
 mod peers;

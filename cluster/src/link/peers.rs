@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use tokio::task::{JoinSet, spawn_local};
 use tokio::time::Instant;
 
+use super::inquest::Witnesses;
 use super::{Link, LinkError, Purpose, Session};
 use crate::key::Key;
 use crate::message::{FlowName, Location, Reply, Request};
@@ -33,6 +34,7 @@ struct Shared {
     port: u16,
     purpose: Purpose,
     patience: Duration,
+    witnesses: RefCell<Option<Witnesses>>,
     /// Addresses come from the configuration and from the table of hops, which are both bounded.
     peers: RefCell<HashMap<IpAddr, Rc<Peer>>>,
 }
@@ -69,8 +71,15 @@ impl Peers {
             port,
             purpose,
             patience,
+            witnesses: RefCell::default(),
             peers: RefCell::default(),
         }))
+    }
+
+    /// Names the daemons through which links made from now on ask what became of their requests,
+    /// once one has waited for `doubt`.
+    pub fn set_witnesses(&self, nodes: Vec<SocketAddr>, doubt: Duration) {
+        self.0.witnesses.replace(Some(Witnesses { key: self.0.key.clone(), nodes, doubt }));
     }
 
     fn peer(&self, address: IpAddr) -> Rc<Peer> {
@@ -99,10 +108,9 @@ impl Peers {
     async fn connect(self, address: IpAddr, peer: Rc<Peer>) {
         let (Shared { key, port, purpose, patience, .. }, started) = (&*self.0, Instant::now());
         let address = SocketAddr::new(address, *port);
-        match Session::connect(address, key, *purpose)
-            .await
-            .and_then(|session| Link::new(session, *patience))
-        {
+        match Session::connect(address, key, *purpose).await.and_then(|session| {
+            Link::witnessed(session, *patience, self.0.witnesses.borrow().clone())
+        }) {
             Ok(link) => {
                 if peer.failure.take().is_some() {
                     tracing::info!(peer = %address, "the link is up");

@@ -8,10 +8,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_local};
 use tokio::time::{Instant, sleep};
 
-use super::{LinkError, Session};
+use super::{LinkError, Purpose, Session, inquest};
 use crate::key::Key;
 
 /// The most connections that have not proved the key yet. More wait in the kernel's queue.
@@ -67,6 +67,9 @@ impl Listener {
                     Err(_) => sleep(Duration::from_millis(10)).await,
                 },
                 Some(Ok((peer, session))) = handshakes.join_next() => match session {
+                    Ok(session) if session.purpose() == Purpose::Inquest => {
+                        spawn_local(inquest::testify(session, self.key.clone()));
+                    }
                     Ok(session) => on_session(session),
                     Err(error) => self.warn(peer, &error),
                 },

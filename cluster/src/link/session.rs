@@ -13,6 +13,7 @@ use tokio::time::timeout;
 
 use super::frame::{Opened, Opener, Sealer};
 use super::handshake::{self, Handshake, Hello, Proof, Side};
+use super::inquest::{LinkId, Record};
 use super::ledger::KEPT_BUFFER;
 use super::{LinkError, Purpose};
 use crate::key::{Key, random};
@@ -29,6 +30,8 @@ pub struct Session {
     pub(super) sealer: Sealer,
     pub(super) opener: Opener,
     purpose: Purpose,
+    /// The callee's nonce.
+    pub(super) id: LinkId,
 }
 
 impl Session {
@@ -71,7 +74,8 @@ impl Session {
         stream.write_all(&handshake.proof()).await?;
         let proof: Proof = read_array(&mut stream).await?;
         let (sealer, opener) = handshake.finish(&proof)?;
-        Ok(Self { socket: stream.into_std()?, sealer, opener, purpose })
+        let [_, _, _, _, _, _, _, _, id @ ..] = if side == Side::Callee { ours } else { theirs };
+        Ok(Self { socket: stream.into_std()?, sealer, opener, purpose, id })
     }
 
     /// What the caller wants it for.
@@ -101,6 +105,24 @@ impl Session {
         }
     }
 
+    /// Answers one request, and closes the connection.
+    pub async fn answer_once(
+        mut self,
+        answer: impl AsyncFnOnce(Request) -> Reply,
+    ) -> Result<(), LinkError> {
+        let mut stream = TcpStream::from_std(self.socket)?;
+        let (mut input, mut output) = (BytesMut::new(), Vec::new());
+        let reply = loop {
+            match self.opener.open(&mut input)? {
+                Opened::Incomplete => read_more(&mut stream, &mut input).await?,
+                Opened::Message(request) => break answer(request).await,
+                Opened::Unknown => break Reply::Unsupported,
+            }
+        };
+        self.sealer.seal(&reply, &mut output).then_some(()).ok_or(LinkError::Forged)?;
+        Ok(stream.write_all(&output).await?)
+    }
+
     /// Answers requests until the other end closes, or until `stop`, when it says goodbye.
     pub async fn serve(
         mut self,
@@ -109,7 +131,8 @@ impl Session {
     ) -> Result<(), LinkError> {
         let mut stream = TcpStream::from_std(self.socket)?;
         let (mut input, mut output, mut stop) = (BytesMut::new(), Vec::new(), pin!(stop));
-        loop {
+        let record = Record::open(self.id);
+        'serving: loop {
             tokio::select! {
                 biased;
                 () = &mut stop => break,
@@ -121,9 +144,12 @@ impl Session {
             loop {
                 let reply = match self.opener.open(&mut input)? {
                     Opened::Incomplete => break,
-                    Opened::Message(request) => answer(request),
-                    Opened::Unknown => Reply::Unsupported,
+                    Opened::Message(request) => record.note(|| answer(request)),
+                    Opened::Unknown => record.note(|| Reply::Unsupported),
                 };
+                // An inquest has told the caller that this would not be acted on. Where its verdict
+                // was lost, so does the goodbye.
+                let Some(reply) = reply else { break 'serving };
                 if !self.sealer.seal(&reply, &mut output) {
                     return Err(LinkError::Forged);
                 }
