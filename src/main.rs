@@ -7,6 +7,7 @@ mod demo;
 mod lab;
 mod logs;
 mod output;
+mod purge;
 mod sim;
 mod status;
 
@@ -36,6 +37,8 @@ enum Command {
     Dispatcher(daemon::Daemon),
     /// Run the back-end daemon; SIGHUP reloads, SIGTERM stops
     Distributor(daemon::Daemon),
+    /// Drop objects from every back-end's cache
+    Purge(purge::Purge),
     /// Remove the programs and VIPs that stopped daemons leave on this host
     Unload(daemon::Unload),
     /// Show what every daemon of a cluster has counted
@@ -56,6 +59,7 @@ impl Command {
             Self::Forwarder(daemon) => daemon.run(Role::Forwarder),
             Self::Dispatcher(daemon) => daemon.run(Role::Dispatcher),
             Self::Distributor(daemon) => daemon.run(Role::Distributor),
+            Self::Purge(purge) => purge.run(),
             Self::Unload(unload) => unload.run(),
             Self::Status(status) => status.run(),
             Self::Lab(lab) => lab.run(),

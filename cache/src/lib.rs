@@ -24,6 +24,8 @@ pub mod global;
 pub mod mesh;
 mod order;
 #[doc(hidden)]
+pub mod purge;
+#[doc(hidden)]
 pub mod space;
 
 pub use cache::{Cache, Entry, Options, Refused};

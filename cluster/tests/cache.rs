@@ -3,8 +3,12 @@
 use handoff_cluster::config::Config;
 
 fn parse(section: &str) -> Result<Config, String> {
+    serving("root = 'www'", section)
+}
+
+fn serving(delivery: &str, section: &str) -> Result<Config, String> {
     let file = format!(
-        "{section}\n[service]\nvips = [\"10.0.0.100\"]\nkey_file = \"key\"\n[serve]\nroot = \"www\"\n\
+        "{section}\n[service]\nvips = [\"10.0.0.100\"]\nkey_file = \"key\"\n[serve]\n{delivery}\n\
          [[backend]]\nname = \"b1\"\naddress = \"10.0.0.1\"\n"
     );
     Config::parse(&file, "f.toml").map_err(|error| error.to_string())
@@ -37,4 +41,10 @@ fn mistakes_are_refused_with_their_line() {
         let error = parse(section).unwrap_err();
         assert!(error.starts_with("f.toml:2:") && error.contains(says), "{error}");
     }
+}
+
+#[test]
+fn a_cache_before_adopt_is_refused() {
+    let error = serving("adopt = '127.0.0.1:8080'", "[cache]").unwrap_err();
+    assert!(error.starts_with("f.toml:1:") && error.contains("use `upstream`"), "{error}");
 }

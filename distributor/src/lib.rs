@@ -5,6 +5,7 @@
 //!
 //! The hidden modules are public only for tests and fuzzing, and are no stable interface.
 
+mod caching;
 #[doc(hidden)]
 pub mod carried;
 #[doc(hidden)]

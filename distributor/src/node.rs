@@ -13,6 +13,7 @@ use handoff_dispatcher::Routing;
 use handoff_user::{Error, Flow, Gate, GateOptions, Peer, host};
 use tokio::sync::watch;
 
+use crate::caching::NodeCache;
 use crate::stats::Stats;
 
 /// What a reload replaces.
@@ -41,6 +42,7 @@ pub struct Node {
     /// Each service as clients know it, and where its connections arrive on this host.
     pub listeners: Vec<(SocketAddr, SocketAddr)>,
     pub gate: Gate,
+    pub cache: Option<Arc<NodeCache>>,
     pub connections: AtomicUsize,
     /// One for each worker, so that they share no cache line on a request's path.
     pub stats: Vec<Stats>,
@@ -66,6 +68,7 @@ impl Node {
             stats: (0..config.limits.workers).map(|_| Stats::default()).collect(),
             connections: AtomicUsize::new(0),
             phase: watch::Sender::new(Phase::Serving),
+            cache: NodeCache::new(&config, address).map(Arc::new),
             key: setup.key.clone(),
             config,
             address,
@@ -75,8 +78,9 @@ impl Node {
         node.meet(&setup.config).map(|()| node)
     }
 
-    /// Tells the gate of the other back-ends.
+    /// Tells the gate and the cache of the other back-ends.
     pub fn meet(&self, config: &Config) -> Result<(), Error> {
+        self.cache.iter().for_each(|cache| cache.meet(config));
         let mut others = config.backends.iter().filter(|backend| backend.address != self.address);
         others.try_for_each(|backend| {
             self.gate.add_peer(Peer::from(backend.address).with_address6(backend.address6))

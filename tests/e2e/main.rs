@@ -6,6 +6,7 @@
 mod adopt;
 mod bad_input;
 mod bench;
+mod cache;
 mod command_line;
 mod demo;
 mod direct_reply;

@@ -7,7 +7,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::error::suggest;
-use super::{Config, Control, Problem, value};
+use super::{Config, Control, Delivery, Problem, value};
 
 /// The names of the replacement policies.
 #[doc(hidden)]
@@ -211,6 +211,10 @@ pub(super) fn check(config: &Config) -> Result<(), Problem> {
     };
     fits("store", config.store.max_object(), config.store.size)?;
     let Some(cache) = &config.cache else { return Ok(()) };
+    if matches!(config.serve.delivery, Delivery::Adopt(_)) {
+        let problem = "[cache] cannot stand before `adopt`, where the server answers by itself";
+        return Err(Problem::new("cache", problem, "use `upstream`, or remove [cache]"));
+    }
     if cache.n_chance > 0 && !cache.cooperate {
         let problem = "`n_chance` needs the global object space";
         return Err(Problem::new("cache.n_chance", problem, "add `cooperate = true`"));

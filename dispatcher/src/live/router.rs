@@ -78,6 +78,21 @@ impl Router {
         None
     }
 
+    /// [`Self::route`] for a node that knows whether it has the target `cached`. Also says whether
+    /// to copy it here. `None` unless the policy decides by announcements.
+    pub fn route_knowing(&self, target: Target, cached: bool) -> Option<(usize, bool)> {
+        let announced = self.routing.config.dispatch.policy.style() == Style::Announced;
+        let (node, copy) = announced.then(|| self.routing.decide(target, cached))??;
+        Some((self.routing.members.positions[node], copy))
+    }
+
+    /// Whether the node at this position in `config.backends` is in the target's pool.
+    pub fn is_in_pool(&self, position: usize, target: Target) -> bool {
+        let members = &self.routing.members;
+        let node = members.positions.iter().position(|other| *other == position);
+        node.is_some_and(|node| members.layout.may_serve(node, target))
+    }
+
     /// Whether this node is in the target's pool.
     pub fn may_serve(&self, target: Target) -> bool {
         self.routing.members.layout.may_serve(self.routing.me, target)

@@ -217,6 +217,10 @@ impl Routing {
         Some(act(&mut mesh, &mut Turn { now: self.now(), report: self.meter.read(), transmit }))
     }
 
+    pub(super) fn decide(&self, target: Target, cached: bool) -> Option<(usize, bool)> {
+        self.with_peers(|mesh, turn| mesh.peers.decide(target, cached, turn))
+    }
+
     pub(super) fn serving(&self, target: Target) {
         if self.config.dispatch.policy.style() == Style::Announced {
             self.with_peers(|mesh, turn| mesh.peers.serving(target, turn));

@@ -166,6 +166,18 @@ impl Peers {
         Routed::Node(decision.node)
     }
 
+    /// Decides where the caller knows what this node has cached, and makes its own copies.
+    pub fn decide(
+        &mut self,
+        target: Target,
+        cached: bool,
+        turn: &mut Turn<impl Transmit>,
+    ) -> (usize, bool) {
+        self.load_changed(turn);
+        let decision = self.policy.decide(Request::new(target, self.me).cached(cached), turn.now);
+        (decision.node, decision.copy)
+    }
+
     fn ask(&mut self, target: Target, turn: &mut Turn<impl Transmit>) -> Routed {
         if self.questions.len() >= MAX_QUESTIONS {
             return Routed::Refused;

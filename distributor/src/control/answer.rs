@@ -32,6 +32,7 @@ fn status(node: &Node, plan: &Plan) -> Result<DistributorStatus, Error> {
     Ok(DistributorStatus {
         dispatcher_fallbacks: plan.routing.fallbacks(),
         connections: node.connections.load(Relaxed) as u64,
+        cache: node.cache.as_ref().map(|cache| cache.counters()).unwrap_or_default(),
         load: plan.routing.load(),
         flows: node.gate.entries()?,
         gate: node.gate.counters()?.into_iter().map(|(name, count)| (name.into(), count)).collect(),

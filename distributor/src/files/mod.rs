@@ -5,6 +5,7 @@ pub mod path;
 pub mod range;
 mod reply;
 mod root;
+mod whole;
 
 use std::fs::File;
 use std::io;

@@ -10,6 +10,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 
 use super::relay::{End, Leg, RelayError};
+use super::tap::{self, Tap, Tapped};
 use super::watch::{Alarm, Watch};
 use super::{Settings, head};
 use crate::client::{Client, LongHook, Served};
@@ -25,6 +26,8 @@ const CONTINUE_AFTER: Duration = Duration::from_millis(250);
 pub(super) enum Outcome {
     /// The client has its whole reply.
     Replied { served: Served, reusable: bool },
+    /// The tap has kept or declined the reply.
+    Withheld { tapped: Tapped, reusable: bool },
     /// The client has part of a reply, and can tell.
     Cut { served: Served, failure: Failure },
     /// The server has sent a 101, and then `early`. The client has been told nothing.
@@ -66,10 +69,12 @@ impl Failure {
 /// How the reply ended, when it ended well.
 enum Ending {
     Switch(BytesMut),
+    Withheld(Tapped),
     Reply { keep_alive: bool, server_persists: bool, wants_body: bool },
 }
 
-struct Exchange<'a> {
+struct Exchange<'a, T> {
+    tap: &'a T,
     request: &'a Request,
     client: End<'a>,
     server: End<'a>,
@@ -97,11 +102,13 @@ pub(super) async fn run(
     request: &Request,
     settings: &Settings,
     may_retry: bool,
+    tap: &impl Tap,
 ) -> Outcome {
     client.long.before(request.framing().length());
-    let head = head::rewrite(request, client, settings.pool_size > 0);
+    let head = head::rewrite(request, client, settings.pool_size > 0, tap);
     let watch = &Watch::new(client.timeouts.io, [settings.reply_timeout, settings.stream_timeout]);
     let exchange = Exchange {
+        tap,
         request,
         client: End { stream: &client.stream, watch, blames_client: true },
         server: End { stream: server, watch, blames_client: false },
@@ -124,6 +131,10 @@ pub(super) async fn run(
     let served = Served { keep_alive: false, body_bytes: down.sent.get(), status: status.get() };
     match result {
         Ok(Ending::Switch(head)) => Outcome::Switched { head, early: input },
+        Ok(Ending::Withheld(tapped)) => {
+            let persists = matches!(&tapped, Tapped::Kept(kept) if kept.0.persists);
+            Outcome::Withheld { tapped, reusable: persists && sent_all.get() && input.is_empty() }
+        }
         Ok(Ending::Reply { keep_alive, server_persists, .. }) => Outcome::Replied {
             served: client.complete(
                 request,
@@ -144,7 +155,7 @@ pub(super) async fn run(
     }
 }
 
-impl Exchange<'_> {
+impl<T: Tap> Exchange<'_, T> {
     async fn drive(
         &self,
         head: BytesMut,
@@ -155,6 +166,7 @@ impl Exchange<'_> {
         let mut upload = pin!(self.upload(head, from_client));
         let mut download = pin!(self.download(from_server, long));
         let mut alarm = pin!(self.client.watch.alarm(self.client.stream, self.server.stream));
+        let mut given_up = pin!(self.tap.gives_up());
         let (mut uploading, mut ending) = (true, None);
         poll_fn(|cx| {
             let mut broken = None;
@@ -176,6 +188,9 @@ impl Exchange<'_> {
                 Some(RelayError::Body(_)) if self.status.get() != 0 => self.server.stream.finish(),
                 Some(error) => return Poll::Ready(Err(Failure::Request(error))),
                 None => {}
+            }
+            if !self.down.begun.get() && given_up.as_mut().poll(cx).is_ready() {
+                return Poll::Ready(Err(Alarm::ServerStalled.into()));
             }
             alarm.as_mut().poll(cx).map(|alarm| ending.take().ok_or(alarm.into()))
         })
@@ -214,6 +229,16 @@ impl Exchange<'_> {
                 _ => {}
             }
         };
+
+        if self.tap.wants(&reply).await {
+            let kept = Box::pin(tap::keep(self.tap, (self.server, input), reply.framing)).await;
+            if let Some(body) = kept.map_err(Failure::Reply)? {
+                return Ok(Ending::Withheld(Tapped::Kept(Box::new((reply, body)))));
+            }
+        }
+        if !self.tap.passes(&mut reply) {
+            return Ok(Ending::Withheld(Tapped::Declined));
+        }
 
         // A server that has accepted a request early may still be reading it. One that has
         // refused it is not worth the rest.

@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use bytes::BytesMut;
 
+use super::Tap;
 use crate::client::Client;
 use crate::http::Request;
 use crate::http::body::{Framing, is_forwarded_for};
@@ -11,7 +12,12 @@ use crate::http::fields::{is, put, put_field, put_length};
 
 /// `Host`, the framing and `X-Forwarded-For` come from what was parsed, never from a copy, so
 /// naming them in `Connection` does not remove them.
-pub(super) fn rewrite(request: &Request, client: &Client, persist: bool) -> BytesMut {
+pub(super) fn rewrite(
+    request: &Request,
+    client: &Client,
+    persist: bool,
+    tap: &impl Tap,
+) -> BytesMut {
     let mut out = BytesMut::with_capacity(request.head().len() + 128);
     let (path, query) = (request.path(), request.query_suffix());
     put(&mut out, &[request.method(), b" ", path, query, b" HTTP/1.1\r\nHost: ", request.host()]);
@@ -24,7 +30,7 @@ pub(super) fn rewrite(request: &Request, client: &Client, persist: bool) -> Byte
     out.extend_from_slice(b"\r\n");
 
     let mut chain = BytesMut::new();
-    for (name, value) in request.end_to_end_fields() {
+    for (name, value) in request.end_to_end_fields().filter(|field| !tap.hides(field.0)) {
         if is_forwarded_for(name) {
             if is(name, "x-forwarded-for") && !value.is_empty() {
                 let separator: &[u8] = if chain.is_empty() { b"" } else { b", " };
@@ -34,7 +40,7 @@ pub(super) fn rewrite(request: &Request, client: &Client, persist: bool) -> Byte
             put_field(&mut out, name, value);
         }
     }
-    put(&mut out, &[b"X-Forwarded-For: ", &chain]);
+    put(&mut out, &[tap.adds(), b"X-Forwarded-For: ", &chain]);
     if chain.is_empty() || !client.is_distributor() {
         let separator = if chain.is_empty() { "" } else { ", " };
         let _ = write!(out, "{separator}{}", client.peer().ip().to_canonical());

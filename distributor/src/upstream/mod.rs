@@ -5,6 +5,7 @@ mod exchange;
 mod head;
 mod pool;
 mod relay;
+mod tap;
 mod tunnel;
 mod watch;
 
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use self::connect::{Connect, Tcp};
 use self::exchange::{Failure, Outcome};
 use self::pool::Pool;
+pub(crate) use self::tap::{Tap, Tapped};
 use crate::client::{Client, Served};
 use crate::http::{Request, Status};
 use crate::stream::Stream;
@@ -72,11 +74,20 @@ impl<C: Connect> Upstream<C> {
     pub async fn serve(&self, client: &mut Client, request: &Request) -> Served {
         match self.try_serve(client, request).await {
             Ok(served) => served,
-            Err(error) => {
-                self.warn(&error);
-                client.answer(request, status_for(&error)).await
-            }
+            Err(error) => self.fail(client, request, Some(error)).await,
         }
+    }
+
+    /// Consumes `request`, and tells the client that the server could not be had.
+    pub(crate) async fn fail(
+        &self,
+        client: &mut Client,
+        request: &Request,
+        error: Option<io::Error>,
+    ) -> Served {
+        let error = error.unwrap_or(ErrorKind::InvalidData.into());
+        self.warn(&error);
+        client.answer(request, status_for(&error)).await
     }
 
     /// Like [`Self::serve`], but leaves the request to the caller if the server cannot be reached.
@@ -86,6 +97,20 @@ impl<C: Connect> Upstream<C> {
     /// No connection could be made, or one broke in silence under a request that may be sent
     /// twice. The request is still in the client's buffer, and nothing has been written.
     pub async fn try_serve(&self, client: &mut Client, request: &Request) -> io::Result<Served> {
+        match self.fetch(client, request, &()).await? {
+            Tapped::Served(served) => Ok(served),
+            Tapped::Kept(_) | Tapped::Declined => Err(ErrorKind::InvalidData.into()),
+        }
+    }
+
+    /// Like [`Self::try_serve`], where `tap` has a say. Only a request with no body may have a tap
+    /// that keeps, declines or has a fallback.
+    pub(crate) async fn fetch(
+        &self,
+        client: &mut Client,
+        request: &Request,
+        tap: &impl Tap,
+    ) -> io::Result<Tapped> {
         let repeatable = request.is_safe() && !request.has_body();
         let mut pooled = self.pool.take(if repeatable { Duration::MAX } else { RECENT });
         loop {
@@ -98,21 +123,28 @@ impl<C: Connect> Upstream<C> {
             let may_retry = reused && repeatable;
             // Boxed, so that the task of an idle connection does not hold room for it.
             let exchange =
-                Box::pin(exchange::run(client, &server, request, &self.settings, may_retry));
+                Box::pin(exchange::run(client, &server, request, &self.settings, may_retry, tap));
             let (failure, read) = match exchange.await {
                 Outcome::Replied { served, reusable } => {
                     if reusable {
                         self.pool.put(server);
                     }
-                    return Ok(served);
+                    return Ok(Tapped::Served(served));
+                }
+                Outcome::Withheld { tapped, reusable } => {
+                    if reusable {
+                        self.pool.put(server);
+                    }
+                    client.restore_head(request);
+                    return Ok(tapped);
                 }
                 Outcome::Cut { served, failure } => {
                     self.report(&failure, client);
-                    return Ok(served);
+                    return Ok(Tapped::Served(served));
                 }
                 Outcome::Switched { head, early } => {
                     let tunnel = tunnel::run(client, &server, head, early, &self.settings);
-                    return Ok(Box::pin(tunnel).await);
+                    return Ok(Tapped::Served(Box::pin(tunnel).await));
                 }
                 Outcome::Unanswered { failure: Failure::Silent(error), .. } if repeatable => {
                     client.restore_head(request);
@@ -121,14 +153,20 @@ impl<C: Connect> Upstream<C> {
                     }
                     return Err(error);
                 }
+                Outcome::Unanswered { failure, .. }
+                    if tap.has_fallback() && failure.status().is_some() =>
+                {
+                    client.restore_head(request);
+                    return Err(io::Error::other(failure));
+                }
                 Outcome::Unanswered { failure, read } => (failure, read),
             };
             drop(server);
             self.report(&failure, client);
-            return Ok(match failure.status() {
+            return Ok(Tapped::Served(match failure.status() {
                 Some(status) => client.send_page(request, read, status, None).await,
                 None => client.abort(Served { keep_alive: false, body_bytes: 0, status: 0 }),
-            });
+            }));
         }
     }
 

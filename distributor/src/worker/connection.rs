@@ -65,7 +65,11 @@ impl Connection {
             let target = view.target(&request);
             let policy = if first { KeepAlive::Rehandoff } else { view.config.dispatch.keep_alive };
             let stays = routed || (policy == KeepAlive::Stay && view.router.may_serve(target));
-            let chosen = if stays { view.me } else { view.router.route(target).await };
+            let known = stays.then_some(view.me);
+            let chosen = match known.or_else(|| worker.route_by_cache(&view, target, &request)) {
+                Some(chosen) => chosen,
+                None => view.router.route(target).await,
+            };
             let peer = view
                 .config
                 .backends

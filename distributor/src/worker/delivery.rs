@@ -3,6 +3,7 @@
 use handoff_cluster::config::{self, Serve};
 use handoff_dispatcher::Target;
 
+use super::cached::ForTarget;
 use super::{View, Worker};
 use crate::client::{Client, Served};
 use crate::files::{Files, FilesError};
@@ -55,9 +56,12 @@ impl Worker {
         let in_progress = view.router.begin(target);
         // Counted first, so that a client that has its reply finds it in the status.
         self.stats().served.add();
-        let served = match &self.delivery {
-            Delivery::Files(files) => files.serve(client, request).await,
-            Delivery::Upstream(upstream) => upstream.serve(client, request).await,
+        let served = match (&self.caching, &self.delivery) {
+            (Some(caching), _) => {
+                Box::pin(caching.serve(&ForTarget(self, view, target), client, request)).await
+            }
+            (None, Delivery::Files(files)) => files.serve(client, request).await,
+            (None, Delivery::Upstream(upstream)) => upstream.serve(client, request).await,
         };
         in_progress.finish(served.body_bytes);
         served

@@ -23,7 +23,7 @@ const IDLE: Duration = Duration::from_secs(120);
 /// Lets the peer's own 502 or 504 arrive before we give up on it.
 const PEER_MARGIN: Duration = Duration::from_secs(2);
 
-struct Peer {
+pub(super) struct Peer {
     address: SocketAddr,
     key: Key,
 }
@@ -69,7 +69,7 @@ impl Worker {
         None
     }
 
-    fn pool(&self, peer: IpAddr) -> Rc<Upstream<Peer>> {
+    pub(super) fn pool(&self, peer: IpAddr) -> Rc<Upstream<Peer>> {
         let open = || {
             let config = &self.node.config;
             let address = SocketAddr::new(peer, config.control.port_of(Role::Distributor));

@@ -2,6 +2,7 @@
 
 mod accept;
 mod adopt;
+mod cached;
 mod connection;
 mod delivery;
 mod fetch;
@@ -25,6 +26,7 @@ pub use delivery::Delivery;
 pub use threads::Workers;
 
 use crate::Error;
+use crate::caching::Caching;
 use crate::client::Timeouts;
 use crate::node::{Node, Phase, Plan};
 use crate::stats::Stats;
@@ -38,6 +40,7 @@ struct Worker {
     view: RefCell<Rc<View>>,
     timeouts: Timeouts,
     delivery: Delivery,
+    caching: Option<Caching>,
     targets: Peers,
     fetcher: fetch::Fetcher,
     steering: steer::Steering,
@@ -71,6 +74,7 @@ impl Worker {
                 io: limits.io_timeout,
             },
             delivery: Delivery::new(&node.config.serve)?,
+            caching: cached::open(&node, number),
             targets: node.peers(Role::Distributor, Purpose::Offers(number as u16)),
             fetcher: fetch::Fetcher::default(),
             steering: steer::Steering::new(node.peers(Role::Forwarder, Purpose::Control)),
@@ -117,6 +121,10 @@ impl Worker {
         let worker = self.clone();
         if session.purpose() == Purpose::Fetch {
             spawn_local(fetch::serve(worker, session.into_socket()));
+        } else if let (Purpose::Objects, Some(caching)) = (session.purpose(), self.caching.clone())
+        {
+            let stop = self.node.reaches(Phase::Stopped);
+            spawn_local(session.serve(stop, move |request| caching.answer(request)));
         } else {
             let stop = self.node.reaches(Phase::Stopping);
             spawn_local(session.serve(stop, move |request| handoff::answer(&worker, request)));

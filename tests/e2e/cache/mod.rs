@@ -1,0 +1,5 @@
+//! The node cache and the global object space, before an origin that counts its fetches.
+
+mod global;
+mod node;
+mod rig;
