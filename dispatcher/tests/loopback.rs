@@ -48,6 +48,17 @@ async fn until(mut condition: impl AsyncFnMut() -> bool) {
     }
 }
 
+/// Polls a decision once, which queues its query.
+async fn start(routed: impl Future<Output = usize>) {
+    tokio::select! { biased; _ = routed => panic!("nobody was asked"), () = async {} => {} }
+}
+
+async fn is_answered(node: &Routing, router: &Router) -> bool {
+    let before = node.fallbacks();
+    router.route(Target::new(7)).await;
+    node.fallbacks() == before
+}
+
 fn dispatcher(config: &Config, key: &Key) -> (Rc<Dispatcher>, JoinHandle<()>) {
     let dispatcher = Rc::new(Dispatcher::bind(config, key, 0).unwrap());
     let running = dispatcher.clone();
@@ -74,8 +85,7 @@ fn many_queries_at_once_each_get_their_own_answer() {
             let mut placed = Vec::new();
             for (target, task) in (0..500).map(ask).collect::<Vec<_>>().into_iter().enumerate() {
                 // A request that goes away while it waits must not disturb the others.
-                let abandoned = router.route(Target::new(target as u64));
-                tokio::select! { biased; _ = abandoned => panic!(), () = async {} => {} }
+                start(router.route(Target::new(target as u64))).await;
                 placed.push(task.await.unwrap());
             }
             rounds.push(placed);
@@ -118,12 +128,7 @@ fn with_a_wrong_key_all_agree_on_the_hash_and_a_mended_dispatcher_is_used_again(
         task.abort();
         drop((task.await, wrong));
         let (right, _) = dispatcher(&config, &key());
-        until(async || {
-            let before = nodes[0].fallbacks();
-            routers[0].route(Target::new(7)).await;
-            nodes[0].fallbacks() == before
-        })
-        .await;
+        until(async || is_answered(&nodes[0], &routers[0]).await).await;
         assert!(right.status().decisions > 0);
     });
 }
@@ -136,23 +141,23 @@ fn an_answer_that_arrived_while_the_worker_was_stalled_is_used() {
     std::thread::spawn(move || run(async { drop(running.run().await) }));
     run(async {
         let (nodes, routers) = backends(&config);
-        let router = routers[0].clone();
-        until(async || router.route(Target::new(7)).await < 3 && dispatcher.status().targets == 1)
-            .await;
-        let fallbacks = nodes[0].fallbacks();
+        until(async || is_answered(&nodes[0], &routers[0]).await).await;
+        let (router, fallbacks) = (routers[0].clone(), nodes[0].fallbacks());
         // Tasks run in turn: the query is queued, then sent, and then the thread stalls.
         let asking = spawn_local(async move {
             let mut routed = std::pin::pin!(router.route(Target::new(8)));
-            tokio::select! { biased; _ = &mut routed => panic!(), () = async {} => {} }
-            let stall = spawn_local(async move {
-                let start = Instant::now();
-                while dispatcher.status().targets < 2 || start.elapsed().as_millis() < 150 {
-                    assert!(start.elapsed().as_secs() < 60);
+            start(&mut routed).await;
+            let other = router.clone();
+            spawn_local(async move {
+                let began = Instant::now();
+                while dispatcher.status().targets < 2 || began.elapsed().as_millis() < 150 {
+                    assert!(began.elapsed().as_secs() < 60);
                     std::thread::sleep(Duration::from_millis(1));
                 }
+                // The next query comes before the runtime has looked at the socket again.
+                start(other.route(Target::new(9))).await;
             });
             routed.await;
-            stall.await.unwrap();
         });
         asking.await.unwrap();
         assert_eq!(nodes[0].fallbacks(), fallbacks);
@@ -165,15 +170,10 @@ fn the_admission_limit_holds_a_request_until_there_is_room() {
         let config = config(&format!("{PATIENT}\ndispatch.admission_limit = true"));
         let ((dispatcher, _), (nodes, routers)) = (dispatcher(&config, &key()), backends(&config));
         let held: Vec<_> = (0..154).map(|_| routers[0].begin(Target::new(7))).collect();
-        let router = routers[0].clone();
-        let waiting = spawn_local(async move { router.route(Target::new(7)).await });
-        assert!(
-            tokio::time::timeout(Duration::from_millis(50), routers[0].route(Target::new(8)))
-                .await
-                .is_err()
-        );
+        let mut waiting = std::pin::pin!(routers[0].route(Target::new(7)));
+        assert!(tokio::time::timeout(Duration::from_millis(50), &mut waiting).await.is_err());
         drop(held);
-        waiting.await.unwrap();
+        waiting.await;
         assert_eq!((dispatcher.status().decisions, nodes[0].fallbacks()), (1, 0));
     });
 }
