@@ -309,7 +309,7 @@ mod tests {
     #[test]
     fn age_is_the_greater_of_the_apparent_and_the_stated() {
         let head = format!("HTTP/1.1 200 OK\r\n{DATE}\r\nAge: 10, 99\r\n");
-        let age = |late| initial_age(Head(head.as_bytes()), 500, 807_278_400 + late);
+        let age = |late: u64| initial_age(Head(head.as_bytes()), 500, 807_278_400 + late);
         assert_eq!([age(0), age(20)], [10_500, 20_000]);
     }
 
