@@ -54,6 +54,10 @@ impl Check {
         {
             eprintln!("warning: the root {} is not a folder on this host", root.display());
         }
+        match config.tls.as_ref().map_or(Ok(()), handoff_distributor::check_certificates) {
+            Err(error) if error.is_permission_denied() => eprintln!("warning: {error}"),
+            checked => checked?,
+        }
         let count = |n: usize, what: &str| format!("{n} {what}{}", if n == 1 { "" } else { "s" });
         print(format_args!(
             "{} is valid: {}, {}, {}",

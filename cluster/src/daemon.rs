@@ -82,6 +82,7 @@ impl Setup {
         };
         let fixed = [
             ("[service]", was.service != now.service),
+            ("whether there is a [tls] section", was.tls.is_some() != now.tls.is_some()),
             ("[control]", was.control != now.control),
             ("[limits]", was.limits != now.limits),
             ("[cache]", was.cache != now.cache && self.role == Role::Distributor),

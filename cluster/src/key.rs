@@ -68,6 +68,12 @@ pub fn random<const N: usize>() -> Result<[u8; N], NoRandomness> {
     Ok(bytes)
 }
 
+/// Overwrites bytes that may be secret, at the speed of `memset`.
+pub fn wipe(bytes: &mut [u8]) {
+    bytes.fill(0);
+    zeroize::optimization_barrier(bytes);
+}
+
 impl Key {
     /// A new random key.
     pub fn generate() -> Result<Self, KeyError> {

@@ -80,6 +80,8 @@ pub struct DistributorStatus {
     pub flows: u64,
     /// The gate's counters.
     pub gate: Counters,
+    /// TLS handshakes: `tls13`, `tls12`, those of them `resumed`, and `failed`.
+    pub tls: Counters,
     /// From freezing a connection to its target's confirmation.
     pub handoff_latency: Latency,
     /// The steps of a handoff: `freeze`, `offer` and `release` on a source, `restore` on a target.

@@ -12,6 +12,7 @@ use crate::http::body::Transcoder;
 use crate::http::fields::{self, put, put_end, put_field, put_length};
 use crate::http::{Request, RequestReader, Status};
 use crate::stream::{Deadline, MAX_READ, Stream, Then};
+use crate::tls::Layer;
 
 /// A body of this length or more is long: see [`Client::on_long_reply`].
 pub const LONG_BODY: u64 = 128 * 1024;
@@ -92,7 +93,7 @@ pub struct Client {
 impl Client {
     /// Takes a non-blocking socket, and the bytes that were read from it but not consumed.
     pub fn new(socket: TcpStream, peer: SocketAddr, buffered: &[u8], timeouts: Timeouts) -> Self {
-        let carried = Carried { place: Place::default(), buffer: buffered.into() };
+        let carried = Carried { place: Place::default(), buffer: buffered.into(), layer: None };
         Self::from_parts(socket, peer, carried, timeouts)
     }
 
@@ -103,9 +104,9 @@ impl Client {
         carried: Carried,
         timeouts: Timeouts,
     ) -> Self {
-        let Carried { place: Place { reused }, buffer } = carried;
+        let Carried { place: Place { reused }, buffer, layer } = carried;
         Self {
-            stream: Stream::new(socket),
+            stream: Stream::new(socket).under(layer),
             buffer,
             timeouts,
             long: LongHook::default(),
@@ -116,6 +117,11 @@ impl Client {
             finished: false,
             is_distributor: false,
         }
+    }
+
+    /// Has a new connection speak TLS, if there is a layer.
+    pub(crate) fn under(self, layer: Option<Layer>) -> Self {
+        Self { stream: self.stream.under(layer), ..self }
     }
 
     /// The client's address.
@@ -136,7 +142,8 @@ impl Client {
     /// The socket, no longer registered with epoll, and all else that has to move with it.
     pub fn into_parts(self) -> (TcpStream, Carried) {
         let place = Place { reused: self.reused };
-        (self.stream.into_std(), Carried { place, buffer: self.buffer })
+        let (socket, layer) = self.stream.into_parts();
+        (socket, Carried { place, buffer: self.buffer, layer })
     }
 
     /// Sets what to call, once, before a body in either direction that has [`LONG_BODY`] bytes or
@@ -176,7 +183,7 @@ impl Client {
         match self.read_head().await {
             Ok(request) => return Some(request),
             Err(Some(status)) => Box::pin(self.refuse(status)).await,
-            Err(None) => (self.finished, self.input) = (true, Input::Over),
+            Err(None) => (self.finished, self.input) = (true, self.input_after_last()),
         }
         None
     }
@@ -227,9 +234,19 @@ impl Client {
     /// a reset could destroy the reply before the client has read it.
     pub async fn close(mut self) {
         if self.input == Input::Possible {
-            self.stream.finish();
-            Box::pin(self.linger()).await;
+            let end = async {
+                match self.stream.end(self.timeouts.io).await {
+                    Ok(()) => self.linger().await,
+                    Err(_) => self.stream.reset_on_close(),
+                }
+            };
+            Box::pin(end).await;
         }
+    }
+
+    /// TLS has last words of its own, in both directions.
+    fn input_after_last(&self) -> Input {
+        if self.stream.is_protected() { Input::Possible } else { Input::Over }
     }
 
     async fn linger(&mut self) {
@@ -237,8 +254,10 @@ impl Client {
         while let Some(left) = LINGER_TOTAL.checked_sub(start.elapsed()) {
             self.buffer.clear();
             let mut deadline = Deadline::after(left.min(LINGER_QUIET).min(self.timeouts.io));
-            if !matches!(self.stream.read(&mut self.buffer, MAX_READ, &mut deadline).await, Ok(1..))
-            {
+            if !matches!(
+                self.stream.read_wire(&mut self.buffer, MAX_READ, &mut deadline).await,
+                Ok(1..)
+            ) {
                 break;
             }
         }
@@ -318,7 +337,7 @@ impl Client {
         self.reused = true;
         self.finished = !served.keep_alive;
         if read && !request.keep_alive() && self.buffer.is_empty() {
-            self.input = Input::Over;
+            self.input = self.input_after_last();
         }
         served
     }

@@ -20,12 +20,17 @@ mod stats;
 #[doc(hidden)]
 pub mod stream;
 #[doc(hidden)]
+pub mod tls;
+#[doc(hidden)]
 pub mod upstream;
 mod worker;
 
 use std::io;
 
+use handoff_cluster::config::Tls;
 use handoff_cluster::daemon::{self, Setup};
+
+pub use tls::CertificateError;
 
 /// Why the distributor could not start.
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +42,9 @@ pub enum Error {
     /// The root cannot be served.
     #[error(transparent)]
     Files(#[from] files::FilesError),
+    /// A certificate or its key cannot be used.
+    #[error(transparent)]
+    Certificate(#[from] CertificateError),
     /// Routing could not start.
     #[error(transparent)]
     Routing(#[from] handoff_dispatcher::StartError),
@@ -46,6 +54,11 @@ pub enum Error {
     /// A worker thread ended by itself.
     #[error("a worker thread has failed")]
     WorkerFailed,
+}
+
+/// Reads every certificate and key, as a distributor does when it starts.
+pub fn check_certificates(tls: &Tls) -> Result<(), CertificateError> {
+    tls::Certificates::load(tls).map(drop)
 }
 
 /// Runs until SIGTERM or SIGINT, and then until its requests are answered. The gate stays attached.

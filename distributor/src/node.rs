@@ -15,6 +15,7 @@ use tokio::sync::watch;
 
 use crate::caching::NodeCache;
 use crate::stats::Stats;
+use crate::tls::Acceptor;
 
 /// What a reload replaces.
 #[derive(Clone)]
@@ -43,6 +44,7 @@ pub struct Node {
     pub listeners: Vec<(SocketAddr, SocketAddr)>,
     pub gate: Gate,
     pub cache: Option<Arc<NodeCache>>,
+    pub tls: Option<Acceptor>,
     pub connections: AtomicUsize,
     /// One for each worker, so that they share no cache line on a request's path.
     pub stats: Vec<Stats>,
@@ -51,7 +53,11 @@ pub struct Node {
 
 impl Node {
     /// Sets the host up and opens the gate.
-    pub fn open(setup: &Setup, on_stray: impl FnMut(Flow) + Send + 'static) -> Result<Self, Error> {
+    pub fn open(
+        setup: &Setup,
+        tls: Option<Acceptor>,
+        on_stray: impl FnMut(Flow) + Send + 'static,
+    ) -> Result<Self, Error> {
         let (config, address) = (setup.config.clone(), setup.node.address);
         let listeners = config.listeners(&config.backends[setup.me]);
         let translate = config.service.mode == Mode::L43;
@@ -74,6 +80,7 @@ impl Node {
             address,
             listeners,
             gate,
+            tls,
         };
         node.meet(&setup.config).map(|()| node)
     }

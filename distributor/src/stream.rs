@@ -1,5 +1,7 @@
 //! A socket that meets epoll and the timer wheel only when it has to wait.
 
+mod tls;
+
 use std::cell::{Cell, OnceCell, RefCell};
 use std::fs::File;
 use std::future::poll_fn;
@@ -16,6 +18,9 @@ use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::{Instant, timeout_at};
+
+use self::tls::Protected;
+use crate::tls::Layer;
 
 /// The most that one read takes.
 pub const MAX_READ: usize = 64 * 1024;
@@ -70,7 +75,7 @@ enum Side {
     Write,
 }
 
-/// A non-blocking TCP socket. One read and one write may be under way at the same time.
+/// A non-blocking TCP socket, perhaps under TLS. One read and one write may be under way at the same time.
 pub struct Stream {
     /// Declared before `socket`, so that it is dropped while the descriptor is still open.
     registration: OnceCell<AsyncFd<RawFd>>,
@@ -81,6 +86,8 @@ pub struct Stream {
     flushes: Cell<u8>,
     /// The kernel reports a reset once. If a write got it, a read would see a clean end.
     was_reset: Cell<bool>,
+    fin_sent: Cell<bool>,
+    layer: Option<Box<RefCell<Layer>>>,
 }
 
 impl Stream {
@@ -93,13 +100,35 @@ impl Stream {
             spent: Cell::new(0),
             flushes: Cell::new(0),
             was_reset: Cell::new(false),
+            fin_sent: Cell::new(false),
+            layer: None,
         }
     }
 
-    /// Gives the socket back, no longer registered with epoll.
-    pub fn into_std(self) -> TcpStream {
+    /// Has all further reads and writes go through `layer`, if there is one.
+    pub(crate) fn under(self, layer: Option<Layer>) -> Self {
+        Self { layer: layer.map(|layer| Box::new(RefCell::new(layer))), ..self }
+    }
+
+    /// Gives the socket back, no longer registered with epoll, and its layer.
+    pub(crate) fn into_parts(self) -> (TcpStream, Option<Layer>) {
         drop(self.registration);
-        self.socket
+        (self.socket, self.layer.map(|layer| layer.into_inner()))
+    }
+
+    /// Whether it is under TLS.
+    pub fn is_protected(&self) -> bool {
+        self.layer.is_some()
+    }
+
+    /// What keeps it on this node, as the name of a counter.
+    pub(crate) fn cannot_move(&self) -> Option<&'static str> {
+        self.layer.as_ref()?.borrow().cannot_move()
+    }
+
+    /// The futures made from it are boxed, so that a plain connection's task has no room for them.
+    fn protected(&self) -> Option<Protected<'_>> {
+        Some(Protected { stream: self, layer: self.layer.as_ref()? })
     }
 
     /// The socket, for its options and addresses.
@@ -109,7 +138,21 @@ impl Stream {
 
     /// Appends up to `most` bytes to `buffer`, and returns how many: 0 at the end of the stream.
     /// An empty buffer gives its memory back before the wait. Cancelling loses nothing.
+    /// Under TLS, the count can be more by one record.
     pub async fn read(
+        &self,
+        buffer: &mut BytesMut,
+        most: usize,
+        deadline: &mut Deadline,
+    ) -> io::Result<usize> {
+        match self.protected() {
+            Some(tls) => Box::pin(tls.read(buffer, most, deadline)).await,
+            None => self.read_wire(buffer, most, deadline).await,
+        }
+    }
+
+    /// Like [`Self::read`], but gives the bytes as they came.
+    pub(crate) async fn read_wire(
         &self,
         buffer: &mut BytesMut,
         most: usize,
@@ -139,30 +182,47 @@ impl Stream {
 
     /// Writes some of `bytes`, and returns how many. With [`Then::Finish`], the call that takes
     /// the last byte also ends the stream.
+    ///
+    /// Under TLS, a cancelled write may have taken its bytes, unless it was told [`Then::More`].
     pub async fn write(&self, bytes: &[u8], then: Then, stall: Duration) -> io::Result<usize> {
-        let flags = if then == Then::Flush {
-            self.before_flush();
-            MSG_NOSIGNAL
-        } else {
-            MSG_NOSIGNAL | MSG_MORE
-        };
-        let send = || SockRef::from(&self.socket).send_with_flags(bytes, flags);
+        if let Some(tls) = self.protected() {
+            return Box::pin(tls.write(bytes, then, stall)).await;
+        }
+        let flags = self.flags(then);
+        let send = || self.send_wire(bytes, flags);
         let count = self.io(Side::Write, &mut Deadline::after(stall), send).await?;
         if then == Then::Finish && count == bytes.len() {
-            self.finish();
+            self.send_fin();
         }
         Ok(count)
     }
 
+    fn flags(&self, then: Then) -> i32 {
+        if then == Then::Flush {
+            self.before_flush();
+            MSG_NOSIGNAL
+        } else {
+            MSG_NOSIGNAL | MSG_MORE
+        }
+    }
+
+    fn send_wire(&self, bytes: &[u8], flags: i32) -> io::Result<usize> {
+        SockRef::from(&self.socket).send_with_flags(bytes, flags)
+    }
+
     /// Writes all of `bytes`, unless the other end takes none for `stall`.
     pub async fn write_all(&self, mut bytes: &[u8], then: Then, stall: Duration) -> io::Result<()> {
-        while !bytes.is_empty() {
+        // Under TLS, an empty write still sends what earlier ones left.
+        let mut is_due = !bytes.is_empty() || self.is_protected();
+        while is_due {
             bytes = &bytes[self.write(bytes, then, stall).await?..];
+            is_due = !bytes.is_empty();
         }
         Ok(())
     }
 
     /// Sends up to `most` bytes of `file`, and returns how many: 0 at the end of the file.
+    /// A [`Self::write_all`] must follow the last, if only an empty one. Cancelling loses nothing.
     pub async fn send_file(
         &self,
         file: &File,
@@ -170,6 +230,9 @@ impl Stream {
         most: u64,
         stall: Duration,
     ) -> io::Result<usize> {
+        if let Some(tls) = self.protected() {
+            return Box::pin(tls.send_file(file, offset, most, stall)).await;
+        }
         let mut offset = i64::try_from(offset).map_err(|_| ErrorKind::InvalidInput)?;
         let most = most.min(TURN as u64) as usize;
         self.before_flush();
@@ -177,10 +240,30 @@ impl Stream {
         self.io(Side::Write, &mut Deadline::after(stall), send).await
     }
 
-    /// Sends the FIN after what has been written.
+    /// Sends the FIN after what has been written. Under TLS, a full socket loses close_notify.
     pub fn finish(&self) {
-        // This fails only on a connection that has ended already.
-        let _ = self.socket.shutdown(Shutdown::Write);
+        if let Some(tls) = self.protected() {
+            tls.finish();
+        }
+        self.send_fin();
+    }
+
+    /// Like [`Self::finish`], but waits for room.
+    pub async fn end(&self, stall: Duration) -> io::Result<()> {
+        match self.protected() {
+            Some(tls) => Box::pin(tls.write(&[], Then::Finish, stall)).await.map(drop),
+            None => {
+                self.send_fin();
+                Ok(())
+            }
+        }
+    }
+
+    fn send_fin(&self) {
+        if !self.fin_sent.replace(true) {
+            // This fails only on a connection that has ended already.
+            let _ = self.socket.shutdown(Shutdown::Write);
+        }
     }
 
     /// Makes closing the socket reset the connection, and discard what is unsent.
@@ -192,7 +275,7 @@ impl Stream {
     pub fn is_quiet(&self) -> bool {
         let quiet = self.socket.peek(&mut [0]).is_err_and(|e| e.kind() == ErrorKind::WouldBlock);
         self.blocked[Side::Read as usize].set(quiet);
-        quiet
+        quiet && self.layer.as_ref().is_none_or(|layer| layer.borrow().is_between_records())
     }
 
     /// Waits for the outcome of a non-blocking `connect`.

@@ -69,7 +69,8 @@ impl Cluster {
 
     /// The URL of `path` at the [`service`](Self::service).
     pub fn url(&self, path: &str) -> String {
-        format!("http://{}{path}", self.service())
+        let scheme = if self.config.tls.is_some() { "https" } else { "http" };
+        format!("{scheme}://{}{path}", self.service())
     }
 
     /// The client's host.

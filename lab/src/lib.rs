@@ -29,6 +29,7 @@ mod origin;
 mod process;
 mod recipe;
 mod site;
+mod tls;
 mod topology;
 mod wait;
 

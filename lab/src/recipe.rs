@@ -98,6 +98,11 @@ impl Recipe {
         Self { adopt: Some(server.into()), ..self }
     }
 
+    /// Speaks HTTPS on port 443, with the certificate `site.pem` for `lab.test` and the VIPs.
+    pub fn tls(self) -> Self {
+        self.set("service.port", 443).set("tls.cert", "site.pem").set("tls.key", "site.pem.key")
+    }
+
     /// Sets a key of the configuration, such as `limits.head_timeout` or `backend.0.weight`.
     pub fn set(mut self, key: &str, value: impl Into<Value>) -> Self {
         self.overrides.push((key.into(), value.into()));
@@ -123,6 +128,10 @@ impl Recipe {
         let config = Config::load(&config_file)?;
         let key = Key::generate()?;
         key.save(&config.service.key_file)?;
+        if config.tls.is_some() {
+            let vips: String = config.service.vips.iter().map(|vip| format!(",IP:{vip}")).collect();
+            network.certificate("site.pem", &format!("DNS:lab.test{vips}"))?;
+        }
         let site = Site::generate(network.folder().join("www"), &self.sizes)?;
 
         let Wired { client, router, nodes: hosts, switch } =

@@ -16,4 +16,5 @@ mod network;
 mod placement;
 mod policies;
 mod support;
+mod tls;
 mod upstream;

@@ -10,12 +10,15 @@ use anyhow::{Context, Result, ensure};
 /// The programs that tests and benchmarks run, each with its Debian package.
 const TOOLS: &[(&str, &str)] = &[
     ("apache2", "apache2-bin"),
+    ("chromium", "chromium"),
     ("curl", "curl"),
     ("ethtool", "ethtool"),
     ("haproxy", "haproxy"),
     ("ip", "iproute2"),
     ("nft", "nftables"),
     ("nginx", "nginx"),
+    ("openssl", "openssl"),
+    ("python3", "python3"),
     ("openssl", "openssl"),
     ("python3", "python3"),
     ("setpriv", "util-linux"),

@@ -16,6 +16,7 @@ mod pools;
 mod serve;
 mod service;
 mod text;
+mod tls;
 mod tuning;
 mod value;
 
@@ -33,6 +34,7 @@ pub use operations::*;
 pub use pools::*;
 pub use serve::*;
 pub use service::*;
+pub use tls::*;
 pub use tuning::*;
 
 use error::{Problem, Source};
@@ -53,6 +55,8 @@ pub struct Config {
     pub rules: Vec<Rule>,
     /// How a back-end answers.
     pub serve: Serve,
+    /// With this, the service speaks HTTPS.
+    pub tls: Option<Tls>,
     /// Each back-end's cache, if there is one.
     pub cache: Option<Cache>,
     /// The object store.
@@ -87,6 +91,7 @@ struct File {
     #[serde(default)]
     rule: Vec<Rule>,
     serve: Option<serve::Section>,
+    tls: Option<tls::Section>,
     cache: Option<Cache>,
     #[serde(default)]
     store: Store,
@@ -128,10 +133,11 @@ impl Config {
         let service = file.service.ok_or(missing("service", "add one with `vips` and `key_file`"));
         let serve =
             file.serve.ok_or(missing("serve", "add one with `root`, `upstream` or `adopt`"));
-        let service = service?.resolve(folder)?;
+        let service = service?.resolve(folder, file.tls.is_some())?;
         let config = Self {
             serve: serve?.resolve(folder, &service)?,
             service,
+            tls: file.tls.map(|tls| tls.resolve(folder)).transpose()?,
             dispatch: file.dispatch,
             tuning: file.tuning,
             pools: file.pool,
@@ -148,6 +154,7 @@ impl Config {
         };
         nodes::check(&config)?;
         paths::check(&config)?;
+        tls::check(&config)?;
         dispatch::check(&config.dispatch)?;
         tuning::check(&config.tuning)?;
         pools::check(&config)?;

@@ -17,7 +17,7 @@ pub struct Service {
     #[serde(deserialize_with = "vips")]
     pub vips: Vec<IpAddr>,
     /// The TCP port that clients connect to.
-    #[serde(default = "http_port", deserialize_with = "value::number::<_, _, 1, 65535>")]
+    #[serde(default, deserialize_with = "value::number::<_, _, 1, 65535>")]
     pub port: u16,
     /// How packets get from a front-end to a back-end.
     #[serde(default)]
@@ -46,10 +46,6 @@ impl fmt::Display for Mode {
     }
 }
 
-fn http_port() -> u16 {
-    80
-}
-
 fn vips<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpAddr>, D::Error> {
     #[derive(Deserialize)]
     struct Vip(#[serde(deserialize_with = "value::address")] IpAddr);
@@ -57,7 +53,7 @@ fn vips<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpAddr>, D::Er
 }
 
 impl Service {
-    pub(super) fn resolve(self, folder: &Path) -> Result<Self, Problem> {
+    pub(super) fn resolve(self, folder: &Path, has_tls: bool) -> Result<Self, Problem> {
         if self.vips.is_empty() {
             let mend = "list the addresses that clients connect to";
             return Err(Problem::new("service.vips", "`vips` is empty", mend));
@@ -71,6 +67,12 @@ impl Service {
             let mend = "name the file that `handoff keygen` wrote";
             return Err(Problem::new("service.key_file", "`key_file` is empty", mend));
         }
-        Ok(Self { key_file: folder.join(&self.key_file), ..self })
+        // The file cannot say 0, so that is a port left out.
+        let port = match self.port {
+            0 if has_tls => 443,
+            0 => 80,
+            port => port,
+        };
+        Ok(Self { port, key_file: folder.join(&self.key_file), ..self })
     }
 }

@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::LinkError;
+use crate::key::wipe;
 
 /// The longest frame: room for the largest snapshot.
 pub const MAX_FRAME: usize = 64 << 20;
@@ -59,6 +60,7 @@ impl Sealer {
                 return true;
             }
         }
+        wipe(&mut out[start..]);
         out.truncate(start);
         false
     }
@@ -102,6 +104,8 @@ impl Opener {
         let plain =
             self.0.key.open_in_place(nonce, Aad::empty(), sealed).map_err(|_| LinkError::Forged)?;
         let opened = postcard::from_bytes(plain).map_or(Opened::Unknown, Opened::Message);
+        // An offer may hold TLS secrets.
+        wipe(plain);
         input.advance(LENGTH + length);
         Ok(opened)
     }

@@ -14,6 +14,8 @@ const VERSION: u8 = 1;
 pub type Hello = [u8; 24];
 /// What shows that a side has the key.
 pub type Proof = [u8; 32];
+/// One for each direction.
+pub type Secrets = [zeroize::Zeroizing<[u8; 32]>; 2];
 
 /// What a connection is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +27,8 @@ pub enum Purpose {
     Offers(u16),
     /// Plain HTTP after the handshake: requests that the peer is to serve itself.
     Fetch,
+    /// As `Fetch`, but in TLS 1.3 records under [`Session::secrets`](super::Session::secrets).
+    ProtectedFetch,
     /// Cached and stored objects, which are large and must not delay offers.
     Objects,
     /// One question about a silent link, which any daemon answers or passes on.
@@ -48,6 +52,7 @@ pub fn hello(purpose: Purpose, nonce: [u8; 16]) -> Hello {
         Purpose::Control => (0, 0),
         Purpose::Offers(worker) => (1, worker),
         Purpose::Fetch => (2, 0),
+        Purpose::ProtectedFetch => (8, 0),
         Purpose::Objects => (3, 0),
         Purpose::Inquest => (4, 0),
         Purpose::Question => (5, 0),
@@ -66,6 +71,7 @@ pub fn purpose(hello: &Hello) -> Result<Purpose, LinkError> {
         (true, VERSION, 0) => Ok(Purpose::Control),
         (true, VERSION, 1) => Ok(Purpose::Offers(u16::from_be_bytes([hello[6], hello[7]]))),
         (true, VERSION, 2) => Ok(Purpose::Fetch),
+        (true, VERSION, 8) => Ok(Purpose::ProtectedFetch),
         (true, VERSION, 3) => Ok(Purpose::Objects),
         (true, VERSION, 4) => Ok(Purpose::Inquest),
         (true, VERSION, 5) => Ok(Purpose::Question),
@@ -106,11 +112,22 @@ impl Handshake {
         self.proof_of(&self.keys[0], true)
     }
 
-    /// Checks the other side's proof.
-    pub fn finish(self, proof: &Proof) -> Result<(Sealer, Opener), LinkError> {
+    /// Secrets for another protocol on this connection: for sending, and for receiving.
+    pub fn secrets(&self, proof: &Proof) -> Result<Secrets, LinkError> {
+        let records = ["handoff link 1 caller's records", "handoff link 1 callee's records"];
+        let theirs = self.their_key(proof)?;
+        Ok([self.derive(&self.keys[0], true, records), self.derive(theirs, false, records)])
+    }
+
+    fn their_key(&self, proof: &Proof) -> Result<&Key, LinkError> {
         // Hashes compare in constant time.
         let proved = |key: &&Key| blake3::Hash::from(*proof) == self.proof_of(key, false);
-        let theirs = self.keys.iter().find(proved).ok_or(LinkError::WrongKey)?;
+        self.keys.iter().find(proved).ok_or(LinkError::WrongKey)
+    }
+
+    /// Checks the other side's proof.
+    pub fn finish(self, proof: &Proof) -> Result<(Sealer, Opener), LinkError> {
+        let theirs = self.their_key(proof)?;
         let frames = ["handoff link 1 caller's frames", "handoff link 1 callee's frames"];
         Ok((
             Sealer::new(&self.derive(&self.keys[0], true, frames))?,

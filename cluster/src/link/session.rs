@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::frame::{Opened, Opener, Sealer};
-use super::handshake::{self, Handshake, Hello, Proof, Side};
+use super::handshake::{self, Handshake, Hello, Proof, Secrets, Side};
 use super::inquest::{LinkId, Record};
 use super::ledger::KEPT_BUFFER;
 use super::{LinkError, Purpose};
@@ -32,6 +32,7 @@ pub struct Session {
     purpose: Purpose,
     /// The callee's nonce.
     pub(super) id: LinkId,
+    secrets: Option<Box<Secrets>>,
 }
 
 impl Session {
@@ -73,14 +74,21 @@ impl Session {
         };
         stream.write_all(&handshake.proof()).await?;
         let proof: Proof = read_array(&mut stream).await?;
+        let secrets = (purpose == Purpose::ProtectedFetch).then(|| handshake.secrets(&proof));
+        let secrets = secrets.transpose()?.map(Box::new);
         let (sealer, opener) = handshake.finish(&proof)?;
         let [_, _, _, _, _, _, _, _, id @ ..] = if side == Side::Callee { ours } else { theirs };
-        Ok(Self { socket: stream.into_std()?, sealer, opener, purpose, id })
+        Ok(Self { socket: stream.into_std()?, sealer, opener, purpose, id, secrets })
     }
 
     /// What the caller wants it for.
     pub fn purpose(&self) -> Purpose {
         self.purpose
+    }
+
+    /// For [`Purpose::ProtectedFetch`]: the secrets to send and to receive with.
+    pub fn secrets(&self) -> Option<&Secrets> {
+        self.secrets.as_deref()
     }
 
     /// The non-blocking socket, for [`Purpose::Fetch`].

@@ -8,6 +8,7 @@ use handoff_user::{Error, Whereabouts};
 
 use crate::node::{Node, Plan};
 use crate::stats;
+use crate::tls::Acceptor;
 
 pub fn answer(node: &Node, plan: &Plan, request: Request) -> Reply {
     match request {
@@ -36,6 +37,7 @@ fn status(node: &Node, plan: &Plan) -> Result<DistributorStatus, Error> {
         load: plan.routing.load(),
         flows: node.gate.entries()?,
         gate: node.gate.counters()?.into_iter().map(|(name, count)| (name.into(), count)).collect(),
+        tls: node.tls.as_ref().map(Acceptor::counters).unwrap_or_default(),
         ..stats::total(&node.stats)
     })
 }

@@ -20,6 +20,7 @@ use tokio::time::{Instant, sleep};
 use crate::Error;
 use crate::node::{Node, Phase, Plan};
 use crate::stats::Stats;
+use crate::tls::{Acceptor, Certificates};
 use crate::worker::{Delivery, Workers};
 
 /// How long requests in progress may delay a stop.
@@ -28,6 +29,8 @@ const GRACE: Duration = Duration::from_secs(30);
 pub async fn run(setup: &Setup) -> Result<(), Error> {
     handoff_user::host::check_privileges()?;
     Delivery::new(&setup.config.serve)?;
+    let certificates = setup.config.tls.as_ref().map(Certificates::load).transpose()?;
+    let tls = certificates.map(|certificates| Acceptor::new(certificates, &setup.key));
     raise_descriptor_limit();
     let mut signals = Signals::new(setup)?;
     let listener = setup.listen()?;
@@ -36,7 +39,7 @@ pub async fn run(setup: &Setup) -> Result<(), Error> {
         watch::Sender::new(Plan { config: Arc::new(setup.config.clone()), me: setup.me, routing });
     let (stray, strays) = mpsc::channel(strays::QUEUE);
     // With the queue full, the stray's packets are dropped, and the client sends them again.
-    let node = Arc::new(Node::open(setup, move |flow| stray.try_send(flow).unwrap_or(()))?);
+    let node = Arc::new(Node::open(setup, tls, move |flow| stray.try_send(flow).unwrap_or(()))?);
     let mut workers = Workers::start(&node, &plans).await?;
     tracing::info!(node = setup.node.name, workers = node.stats.len(), policy = %setup.config.dispatch.policy, "serving");
 
@@ -87,6 +90,9 @@ async fn reporting<T>(plans: &watch::Sender<Plan>, future: impl Future<Output = 
 }
 
 fn reload(node: &Node, plans: &watch::Sender<Plan>, setup: Setup) -> Result<(), Error> {
+    if let (Some(acceptor), Some(tls)) = (&node.tls, &setup.config.tls) {
+        acceptor.replace(Certificates::load(tls)?);
+    }
     node.meet(&setup.config)?;
     let routing = plans.borrow().routing.reloaded(&setup.config, setup.me)?;
     plans.send_replace(Plan { config: Arc::new(setup.config), me: setup.me, routing });

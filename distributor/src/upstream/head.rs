@@ -29,6 +29,10 @@ pub(super) fn rewrite(
     }
     out.extend_from_slice(b"\r\n");
 
+    let is_https = client.stream.is_protected();
+    if is_https {
+        put_field(&mut out, b"X-Forwarded-Proto", b"https");
+    }
     let mut chain = BytesMut::new();
     for (name, value) in request.end_to_end_fields().filter(|field| !tap.hides(field.0)) {
         if is_forwarded_for(name) {
@@ -36,6 +40,8 @@ pub(super) fn rewrite(
                 let separator: &[u8] = if chain.is_empty() { b"" } else { b", " };
                 put(&mut chain, &[separator, value]);
             }
+        } else if is_https && (is(name, "x-forwarded-proto") || is(name, "x_forwarded_proto")) {
+            // Ours stands in its place.
         } else if !is(name, "host") && (request.is_http_11() || !is(name, "expect")) {
             put_field(&mut out, name, value);
         }

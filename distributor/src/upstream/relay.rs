@@ -28,7 +28,7 @@ impl End<'_> {
 
     pub async fn write_all(&self, mut bytes: &[u8], then: Then) -> io::Result<()> {
         if bytes.is_empty() && then == Then::Finish {
-            self.stream.finish();
+            self.watch.during(self.blames_client, self.stream.end(Duration::MAX)).await?;
         }
         while !bytes.is_empty() {
             let write = self.stream.write(bytes, then, Duration::MAX);

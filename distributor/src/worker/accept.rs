@@ -19,6 +19,7 @@ use crate::Error;
 use crate::client::Client;
 use crate::http::Status;
 use crate::node::{Node, Phase};
+use crate::tls::Acceptor;
 
 /// The kernel cuts this down to `net.core.somaxconn`.
 const BACKLOG: i32 = 65535;
@@ -89,12 +90,16 @@ fn accept(worker: &Rc<Worker>, listener: &Socket, local: SocketAddr) -> io::Resu
     worker.stats().accepted.add();
     let connection =
         Connection::new(worker, Flow { client: peer, local }, handoff_user::client_isn(&socket));
-    let mut client = Client::new(socket.into(), peer, &[], worker.timeouts);
+    let layer = worker.node.tls.as_ref().map(Acceptor::accept);
+    let mut client = Client::new(socket.into(), peer, &[], worker.timeouts).under(layer);
     match (connection.excess(), worker.node.adopter()) {
         (0, None) => drop(spawn_local(connection.run(client, false))),
         (0, Some(server)) => drop(spawn_local(super::adopt::run(connection, client, server))),
         (1..=MAX_REFUSING, _) => drop(spawn_local(async move {
-            client.refuse(Status::SERVICE_UNAVAILABLE).await;
+            // Nothing can be said before the handshake, which reading runs.
+            if !client.stream.is_protected() || client.next_request().await.is_some() {
+                client.refuse(Status::SERVICE_UNAVAILABLE).await;
+            }
             drop(connection);
         })),
         _ => {}

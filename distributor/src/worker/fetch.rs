@@ -16,6 +16,7 @@ use super::connection::Busy;
 use crate::client::{Client, Served, Timeouts};
 use crate::http::Request;
 use crate::stream::Stream;
+use crate::tls::Layer;
 use crate::upstream::{Connect, Settings, Upstream};
 
 /// A peer keeps an idle connection longer than its caller's pool does, so that closes do not cross.
@@ -26,17 +27,24 @@ const PEER_MARGIN: Duration = Duration::from_secs(2);
 pub(super) struct Peer {
     address: SocketAddr,
     key: Key,
+    purpose: Purpose,
 }
 
 impl Connect for Peer {
     async fn connect(&self) -> io::Result<Stream> {
-        let session = Session::connect(self.address, &self.key, Purpose::Fetch).await;
-        session.map(|session| Stream::new(session.into_socket())).map_err(io::Error::other)
+        let session = Session::connect(self.address, &self.key, self.purpose).await;
+        let (socket, layer) = split(session.map_err(io::Error::other)?);
+        Ok(Stream::new(socket).under(layer))
     }
 
     fn name(&self) -> String {
         self.address.to_string()
     }
+}
+
+fn split(session: Session) -> (TcpStream, Option<Layer>) {
+    let layer = session.secrets().map(|[send, receive]| Layer::keyed(send, receive));
+    (session.into_socket(), layer)
 }
 
 /// A pool of connections for each back-end that has been fetched from.
@@ -75,8 +83,11 @@ impl Worker {
             let address = SocketAddr::new(peer, config.control.port_of(Role::Distributor));
             let reply_timeout =
                 config.serve.reply_timeout + config.serve.connect_timeout + PEER_MARGIN;
+            // What clients send under TLS does not cross the network in the clear.
+            let purpose =
+                if config.tls.is_some() { Purpose::ProtectedFetch } else { Purpose::Fetch };
             Rc::new(Upstream::new(
-                Peer { address, key: self.node.key.clone() },
+                Peer { address, key: self.node.key.clone(), purpose },
                 Settings { reply_timeout, ..Settings::default() },
             ))
         };
@@ -85,9 +96,11 @@ impl Worker {
 }
 
 /// Serves a peer's requests here, without routing them again.
-pub async fn serve(worker: Rc<Worker>, socket: TcpStream) {
+pub async fn serve(worker: Rc<Worker>, session: Session) {
+    let (socket, layer) = split(session);
     let Ok(peer) = socket.peer_addr() else { return };
-    let mut client = Client::new(socket, peer, &[], Timeouts { idle: IDLE, ..worker.timeouts });
+    let mut client =
+        Client::new(socket, peer, &[], Timeouts { idle: IDLE, ..worker.timeouts }).under(layer);
     client.trust_forwarded_for();
     while let Some(request) = client.next_request().await {
         let (_busy, view) = (Busy::new(worker.stats()), worker.view());

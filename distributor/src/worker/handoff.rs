@@ -25,13 +25,17 @@ pub enum Departure {
 /// Moves a connection, whose next request is in its buffer, to `peer`. Every failure is counted.
 pub async fn give(connection: &Connection, client: Client, peer: IpAddr) -> Departure {
     let (worker, stats) = (&*connection.worker, connection.worker.stats());
+    if let Some(reason) = client.stream.cannot_move() {
+        stats.handoff_failed(reason);
+        return Departure::Stayed { client, reachable: true };
+    }
     let Some(link) = worker.targets.link(peer).await else {
         stats.handoff_failed("unreachable");
         return Departure::Stayed { client, reachable: false };
     };
     let (started, address) = (Instant::now(), client.peer());
     let (socket, carried) = client.into_parts();
-    let prepared = prepare(connection, socket, carried.to_bytes(), peer);
+    let prepared = prepare(connection, socket, &carried, peer);
     let stay = |socket: Option<TcpStream>, reason: &str| {
         stats.handoff_failed(reason);
         let client =
@@ -63,12 +67,11 @@ pub async fn give(connection: &Connection, client: Client, peer: IpAddr) -> Depa
 fn prepare(
     connection: &Connection,
     socket: TcpStream,
-    state: Vec<u8>,
+    carried: &Carried,
     peer: IpAddr,
 ) -> Result<(Offered, Request), Declined> {
-    let (frozen, mut snapshot) = freeze(connection, socket)?;
-    snapshot.state = state;
-    Ok((frozen.offer(peer)?, Request::Offer(snapshot.to_bytes().into())))
+    let (frozen, snapshot) = freeze(connection, socket)?;
+    Ok((frozen.offer(peer)?, Request::Offer(carried.offer(snapshot))))
 }
 
 /// Freezes a connection and takes its snapshot.
@@ -84,7 +87,9 @@ pub fn freeze(connection: &Connection, socket: TcpStream) -> Result<(Frozen, Sna
 /// Answers a request on a link for offers.
 pub fn answer(worker: &Rc<Worker>, request: Request) -> Reply {
     let Request::Offer(offer) = request else { return Reply::Unsupported };
-    match Snapshot::from_bytes(&offer).and_then(|snapshot| take(worker, &snapshot)) {
+    match Carried::from_offer(offer)
+        .and_then(|(snapshot, carried)| take(worker, &snapshot, carried))
+    {
         Ok(reply) => reply,
         // The socket has spoken, so the source must not resume.
         Err(Error::Broken(_)) => Reply::Done,
@@ -92,13 +97,15 @@ pub fn answer(worker: &Rc<Worker>, request: Request) -> Reply {
     }
 }
 
-fn take(worker: &Rc<Worker>, snapshot: &Snapshot) -> Result<Reply, Error> {
+fn take(worker: &Rc<Worker>, snapshot: &Snapshot, carried: Carried) -> Result<Reply, Error> {
     let flow: Flow = worker.node.gate.localise(snapshot.flow())?;
-    let carried = Carried::from_bytes(&snapshot.state)
-        .ok_or(Error::BadSnapshot("what it carries is unknown"))?;
     let connection = Connection::new(worker, flow, snapshot.client_isn());
     if connection.excess() > 0 {
         return Ok(Reply::Refused("overloaded".into()));
+    }
+    // A node that still has an older file would pass the session's plaintext on unprotected.
+    if carried.layer.is_some() && worker.node.tls.is_none() {
+        return Ok(Reply::Refused("no_tls".into()));
     }
     if worker.node.adopter().is_some() {
         super::adopt::take(connection, snapshot, &carried.buffer)?;

@@ -119,8 +119,8 @@ impl Worker {
 
     fn take(self: &Rc<Self>, session: Session) {
         let worker = self.clone();
-        if session.purpose() == Purpose::Fetch {
-            spawn_local(fetch::serve(worker, session.into_socket()));
+        if matches!(session.purpose(), Purpose::Fetch | Purpose::ProtectedFetch) {
+            spawn_local(fetch::serve(worker, session));
         } else if let (Purpose::Objects, Some(caching)) = (session.purpose(), self.caching.clone())
         {
             let stop = self.node.reaches(Phase::Stopped);

@@ -1,0 +1,115 @@
+//! Offers that fail, and what someone who watches the network sees.
+
+use std::io::{ErrorKind, Read};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use handoff_cluster::config::Role;
+use nix::sys::signal::Signal;
+use pnet::datalink::{self, Channel};
+
+use super::*;
+
+#[test]
+fn a_session_goes_on_after_refusals_and_moves_later() {
+    let cluster = https().backends(2).set("limits.connections", 1).start().unwrap();
+    let pages = one_page_each(&cluster);
+    let mut occupier = Browser::new(&cluster);
+    occupier.get(&pages[0]);
+    let open = |wanted| wait_for_connections(&cluster, wanted);
+    // The full node says 503 to a connection that it accepts itself.
+    let mut tries = (0..40).filter_map(|_| {
+        open([1, 0]);
+        let mut browser = Browser::new(&cluster);
+        browser.ask(&pages[1]);
+        let (status, _) = browser.reply();
+        assert!(status.contains("200") || status.contains("503"), "{status}");
+        status.contains("200").then_some(browser)
+    });
+    let mut browser = tries.next().unwrap();
+    for _ in 0..3 {
+        browser.0.get_mut().conn.refresh_traffic_keys().unwrap();
+        browser.get(&pages[0]);
+    }
+    assert_eq!(failures(&reports(&cluster), "refused_overloaded"), 3);
+    drop(occupier);
+    open([0, 1]);
+    browser.get(&pages[0]);
+    open([1, 0]);
+}
+
+#[test]
+fn after_an_unanswered_offer_the_source_seals_nothing() {
+    let cluster = https().backends(2).set("limits.workers", 1).start().unwrap();
+    let pages = one_page_each(&cluster);
+    let mut browser = Browser::new(&cluster);
+    for (page, places) in [(0, [1, 0]), (1, [0, 1]), (0, [1, 0])] {
+        browser.get(&pages[page]);
+        wait_for_connections(&cluster, places);
+    }
+    let target = cluster.daemon(Role::Distributor, "b2").unwrap();
+    target.signal(Signal::SIGSTOP).unwrap();
+    let is_stopped = |task: std::fs::DirEntry| {
+        std::fs::read_to_string(task.path().join("status")).is_ok_and(|s| s.contains("(stopped)"))
+    };
+    let tasks = || std::fs::read_dir(format!("/proc/{}/task", target.pid())).unwrap().flatten();
+    wait_until("the target to stop", || tasks().all(is_stopped)).unwrap();
+    browser.ask(&pages[1]);
+    // Not even an alert: the target may yet use the next nonce.
+    let read = browser.0.get_mut().sock.read(&mut [0]);
+    assert_eq!(read.unwrap_err().kind(), ErrorKind::ConnectionReset);
+    target.signal(Signal::SIGCONT).unwrap();
+    assert_eq!(failures(&reports(&cluster), "unanswered"), 1);
+}
+
+#[derive(Debug, Default)]
+struct Secrets(Mutex<Vec<Vec<u8>>>);
+
+impl rustls::KeyLog for Secrets {
+    fn log(&self, _: &str, _: &[u8], secret: &[u8]) {
+        self.0.lock().unwrap().push(secret.into());
+    }
+}
+
+#[test]
+fn neither_moves_nor_fetches_show_secrets_or_plaintext() {
+    let cluster = https().backends(2).start().unwrap();
+    let pages = one_page_each(&cluster);
+    let listen = || {
+        let device = datalink::interfaces().into_iter().find(|device| device.name == "eth0");
+        let config = datalink::Config {
+            read_timeout: Some(Duration::from_millis(1)),
+            read_buffer_size: 1 << 16,
+            ..Default::default()
+        };
+        datalink::channel(&device.unwrap(), config).unwrap()
+    };
+    // With two nodes, all that passes between them passes here.
+    let Channel::Ethernet(_, mut tap) = cluster.host("b1").unwrap().enter(listen).unwrap() else {
+        panic!("eth0 is no Ethernet device");
+    };
+    let (secrets, mut seen) = (Arc::new(Secrets::default()), Vec::new());
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(certificate(&cluster)).unwrap()).unwrap();
+    for version in rustls::ALL_VERSIONS {
+        let config = ClientConfig::builder_with_protocol_versions(&[version]);
+        let mut config = config.with_root_certificates(roots.clone()).with_no_client_auth();
+        config.key_log = secrets.clone();
+        let mut browser = Browser::with(&cluster, config, "lab.test").unwrap();
+        for page in pages.iter().cycle().take(4) {
+            browser.get(page);
+            let is_alone = || total(&reports(&cluster), |b| b.connections) == 1;
+            wait_until("the move to end", is_alone).unwrap();
+            while let Ok(frame) = tap.next() {
+                seen.extend_from_slice(frame);
+            }
+        }
+    }
+    let backends = backends(&cluster);
+    assert!(total(&backends, |b| b.handed_off) >= 3 && total(&backends, |b| b.forwarded) == 2);
+    let shows = |bytes: &[u8]| seen.windows(bytes.len()).any(|window| window == bytes);
+    // The hello of the fetch's link, which shows that the tap sees what the nodes send.
+    assert!(shows(b"HOFF"));
+    assert!(!shows(b"Cookie: private") && !pages.iter().any(|page| shows(&page.body()[..16])));
+    assert!(!secrets.0.lock().unwrap().iter().any(|secret| shows(secret)));
+}
