@@ -1,5 +1,7 @@
 //! Works out from the configuration and the host's routes what the forwarder is loaded with.
 
+use std::net::IpAddr;
+
 use handoff_cluster::config::{Config, Frontend, Mode};
 use handoff_cluster::daemon::Setup;
 use handoff_user::Error;
@@ -31,22 +33,31 @@ fn interfaces(config: &Config, frontend: &Frontend) -> Result<Vec<Interface>, Er
         );
         return Err(Error::Setup(problem));
     }
-    let mut routed = host::default_interfaces()?;
-    routed.extend(
-        config
-            .backends
-            .iter()
-            .filter_map(|backend| host::route_to(backend.address))
-            .map(|route| route.interface),
-    );
+    let defaults = host::default_interfaces()?;
+    let inward = config.backends.iter().filter_map(|backend| {
+        host::route_to(backend.address)
+            .map(|route| (route.interface, route.next_hop != backend.address))
+    });
+    let inward = Vec::from_iter(inward);
+    // Where no default route shows the way to the clients, they may be behind any interface.
+    let unsure = defaults.iter().all(|default| inward.contains(&(*default, true)));
     let faces_us = |other: &Interface| {
-        routed.contains(&other.index)
+        defaults.contains(&other.index)
+            || inward.iter().any(|(interface, _)| *interface == other.index)
             || config.service.vips.iter().any(|vip| other.is_on_link(*vip))
+            || (unsure && other.addresses().any(is_routable))
     };
     let mut interfaces = host::interfaces()?;
     interfaces.retain(|other| other.index != own.index && other.is_ethernet() && faces_us(other));
     interfaces.insert(0, own);
     Ok(interfaces)
+}
+
+fn is_routable(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => !address.is_link_local(),
+        IpAddr::V6(address) => !address.is_unicast_link_local(),
+    }
 }
 
 /// Makes the VIPs local, so that the kernel answers pings. Where several front-ends share them,

@@ -47,11 +47,12 @@ impl Tables {
             unsteered: Cell::new(0),
         };
         tables.set_backends(config).await?;
-        let modes = tables.forwarder.get_mut().attach(match config.frontends[setup.me].xdp {
-            XdpMode::Auto => None,
-            XdpMode::Native => Some(Mode::Native),
-            XdpMode::Generic => Some(Mode::Generic),
-        })?;
+        let attachment =
+            tables.forwarder.get_mut().attach(match config.frontends[setup.me].xdp {
+                XdpMode::Auto => None,
+                XdpMode::Native => Some(Mode::Native),
+                XdpMode::Generic => Some(Mode::Generic),
+            })?;
         setup::hold_vips(setup, &interfaces)?;
         let ForwarderStatus { interface, xdp, .. } = &mut tables.attachment;
         *interface = interfaces
@@ -59,8 +60,7 @@ impl Tables {
             .map(|interface| interface.name.as_str())
             .collect::<Vec<_>>()
             .join(",");
-        *xdp =
-            if modes.contains(&Mode::Generic) { Mode::Generic } else { Mode::Native }.to_string();
+        *xdp = attachment.mode.to_string();
         tracing::info!(node = setup.node.name, %interface, %xdp, mode = %config.service.mode, "forwarding");
         Ok(tables)
     }

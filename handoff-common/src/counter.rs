@@ -54,4 +54,8 @@ counters! {
     NoNextHop = "dropped_no_next_hop",
     /// Dropped: its time to live ran out.
     Expired = "dropped_expired",
+    /// Several segments in one buffer, which the kernel took to another interface.
+    Relayed = "relayed",
+    /// Dropped: the frame is addressed to a MAC address that is not known as the interface's.
+    OtherMac = "dropped_other_mac",
 }

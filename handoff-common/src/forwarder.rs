@@ -15,6 +15,10 @@ pub fn maglev_index(hash: u64) -> usize {
     (((hash >> 32) * MAGLEV_SIZE as u64) >> 32) as usize
 }
 
+/// Whether a back-end's replies come by: the SYNs sent to it since the last one, and how often
+/// such a wait has ended.
+pub type Silence = [u32; 2];
+
 /// Where the flow table sends one connection's packets.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -52,6 +52,12 @@ impl Change {
         Self(self.0 + u64::from(!old) + u64::from(new))
     }
 
+    /// Also counts the words of `old` being replaced by those of `new`.
+    #[inline(always)]
+    pub fn and_all(self, old: &[u32; 4], new: &[u32; 4]) -> Self {
+        self.and(old[0], new[0]).and(old[1], new[1]).and(old[2], new[2]).and(old[3], new[3])
+    }
+
     /// The change as a 16-bit ones' complement sum.
     #[inline(always)]
     pub fn folded(self) -> u16 {

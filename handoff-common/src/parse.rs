@@ -11,7 +11,7 @@ const ETHER_QINQ: u16 = 0x88a8;
 
 const HOP_BY_HOP: u8 = 0;
 const ICMP: u8 = 1;
-const TCP: u8 = 6;
+pub(crate) const TCP: u8 = 6;
 const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
 const ICMPV6: u8 = 58;
@@ -32,6 +32,8 @@ pub const SYN: u16 = 0x002;
 pub const RST: u16 = 0x004;
 /// The ACK bit.
 pub const ACK: u16 = 0x010;
+/// The URG bit.
+pub const URG: u16 = 0x020;
 /// The bits with which a SYN asks for ECN: ECE, CWR and AE.
 pub const ECN: u16 = 0x1c0;
 
@@ -139,6 +141,10 @@ impl Segment {
         self.ipv6 = true;
         self.flow.local = address6(frame, at + 24).map_err(|_| Problem::Foreign)?;
         self.flow.client = address6(frame, at + 8)?;
+        // The tables would take these for the IPv4 addresses that they stand for.
+        if is_mapped(&self.flow.local) || is_mapped(&self.flow.client) {
+            return Err(Problem::Foreign);
+        }
         let payload = u32::from(frame.number16(at + 4)?);
         self.length = if payload == 0 { 0 } else { payload + 40 };
         self.transport = at + 40;
@@ -154,6 +160,9 @@ impl Segment {
         let flaw = match next {
             FRAGMENT => Counter::Fragment,
             ROUTING | HOP_BY_HOP | DESTINATION_OPTIONS => Counter::ExtensionHeader,
+            TCP if frame.number16(at)? >> 12 != 6 => {
+                return Err(Problem::Unreadable(Counter::Malformed));
+            }
             _ => return Ok(next),
         };
         match (frame.number16(self.transport)? >> 8) as u8 {
@@ -219,6 +228,12 @@ impl Segment {
         self.quoted = at;
         Ok(())
     }
+}
+
+/// Whether `address` stands for an IPv4 address.
+#[inline(always)]
+pub fn is_mapped(address: &Address) -> bool {
+    *address == Address::v4(address.0[3])
 }
 
 #[inline(always)]

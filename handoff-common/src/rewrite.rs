@@ -2,7 +2,7 @@
 
 use crate::flow::Address;
 use crate::frame::{Change, FrameMut, Truncated};
-use crate::parse::{ECN, Segment};
+use crate::parse::{ECN, Segment, TCP, URG};
 
 /// A MAC address, in words so that eBPF can copy it in three steps.
 pub type Mac = [u16; 3];
@@ -48,7 +48,8 @@ pub fn destination<F: FrameMut + ?Sized>(
     }
 }
 
-/// Makes a TCP segment come from `address` and `port`.
+/// Makes the segment come from `address` and `port`. In an ICMP error, that is the quoted
+/// destination.
 #[inline(always)]
 pub fn source<F: FrameMut + ?Sized>(
     frame: &mut F,
@@ -56,11 +57,54 @@ pub fn source<F: FrameMut + ?Sized>(
     address: &Address,
     port: u16,
 ) -> Result<(), Truncated> {
-    let pseudo =
-        replace(frame, segment.ipv6, segment.network, End::Source, &segment.flow.client, address)?;
-    frame.write16(segment.transport, port)?;
+    let old = &segment.flow.client;
     let ports = Change::default().and(segment.flow.client_port.into(), port.into());
-    frame.mend_transport(segment.transport + 16, pseudo, ports)
+    if segment.quoted == 0 {
+        let pseudo = replace(frame, segment.ipv6, segment.network, End::Source, old, address)?;
+        frame.write16(segment.transport, port)?;
+        return frame.mend_transport(segment.transport + 16, pseudo, ports);
+    }
+    let inner =
+        replace(frame, segment.ipv6, segment.transport + 8, End::Destination, old, address)?;
+    frame.write16(segment.quoted + 2, port)?;
+    let covered = if segment.ipv6 { ports.and(0, inner.folded().into()) } else { ports };
+    frame.mend_transport(segment.transport + 2, Change::default(), covered)
+}
+
+/// Prepares a segment whose checksum may be offloaded for one end to change from `old` to `new`.
+///
+/// On a virtual link the field often holds just the pseudo-header's sum, for a later device to
+/// complete. That must change the opposite way to a finished checksum, and XDP is not told which it
+/// has: one finished checksum in 65,535 has the same value. So the urgent pointer, which means
+/// nothing without URG, takes up the difference, and the result is right read either way.
+#[inline(always)]
+pub fn allow_for_offload<F: FrameMut + ?Sized>(
+    frame: &mut F,
+    segment: &Segment,
+    old: (&Address, u16),
+    new: (&Address, u16),
+) -> Result<(), Truncated> {
+    let (flow, at) = (&segment.flow, segment.transport);
+    if segment.quoted != 0 || segment.flags & URG != 0 {
+        return Ok(());
+    }
+    // The prefix that maps an IPv4 address adds nothing to a ones' complement sum.
+    let length = segment.length.wrapping_sub((at - segment.network) as u32) as u16;
+    let pseudo = Change::default()
+        .and_all(&[!0; 4], &flow.client.0)
+        .and_all(&[!0; 4], &flow.local.0)
+        .and(!u32::from(length.to_be()), u16::from(TCP).to_be().into());
+    let checksum = frame.read16(at + 16)?;
+    // A packet too long for its length field never left a kernel.
+    if checksum != pseudo.folded() && segment.length != 0 {
+        return Ok(());
+    }
+    let pointer = frame.read16(at + 18)?;
+    let undone = Change::default().and_all(&new.0.0, &old.0.0).and_all(&new.0.0, &old.0.0);
+    let adjusted = undone.and(new.1.into(), old.1.into()).and(0, pointer.into()).folded();
+    frame.write16(at + 18, adjusted)?;
+    let change = Change::default().and(pointer.into(), adjusted.into());
+    frame.write16(at + 16, change.applied_to(checksum))
 }
 
 /// Takes one from the time to live. Returns false, with nothing changed, if none would be left.
@@ -115,15 +159,15 @@ fn replace<F: FrameMut + ?Sized>(
     old: &Address,
     new: &Address,
 ) -> Result<Change, Truncated> {
-    let last = Change::default().and(old.0[3], new.0[3]);
     if ipv6 {
         let at = header + 8 + 16 * end as usize;
         frame.write32(at, new.0[0])?;
         frame.write32(at + 4, new.0[1])?;
         frame.write32(at + 8, new.0[2])?;
         frame.write32(at + 12, new.0[3])?;
-        Ok(last.and(old.0[0], new.0[0]).and(old.0[1], new.0[1]).and(old.0[2], new.0[2]))
+        Ok(Change::default().and_all(&old.0, &new.0))
     } else {
+        let last = Change::default().and(old.0[3], new.0[3]);
         frame.write32(header + 12 + 4 * end as usize, new.0[3])?;
         mend_ipv4(frame, header, last)?;
         Ok(last)

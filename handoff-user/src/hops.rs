@@ -37,6 +37,7 @@ struct Known {
 impl Hops {
     pub fn new(object: &mut Object, routed: bool) -> Result<Self, Error> {
         let table = object.table::<u32, Hop>("hops_v1")?;
+        host::announce_mac_changes();
         let mut known = Known::default();
         table.for_each(|slot, hop| {
             if hop.node != Address::default() {

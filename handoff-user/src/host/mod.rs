@@ -16,6 +16,6 @@ pub use link::{Interface, interface_named, interface_with, interfaces, local_add
 pub(crate) use link::{bring_up, set_xdp};
 pub use privileges::check_privileges;
 pub use route::{Route, default_interfaces, route_to};
-pub(crate) use route::{neighbours, solicit};
-pub(crate) use sysctl::set_sysctl;
+pub(crate) use route::{confirm_stale_neighbours, neighbours, solicit};
 pub use sysctl::{accept_asymmetric_paths, forward_translated, sysctl};
+pub(crate) use sysctl::{accept_routed_replies, announce_mac_changes, set_sysctl};

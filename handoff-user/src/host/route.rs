@@ -11,6 +11,7 @@ use netlink_packet_route::neighbour::{
 };
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage};
 
+use super::Interface;
 use super::netlink::ask;
 use crate::error::{During, Error};
 
@@ -97,6 +98,15 @@ pub(crate) fn neighbours() -> Result<HashMap<Route, Neighbour>, Error> {
         Some((Route { interface: header.ifindex, next_hop: next_hop? }, neighbour))
     };
     Ok(answers.into_iter().filter_map(read).collect())
+}
+
+/// XDP's route look-up takes a stale neighbour as it is, so the kernel would never notice that a
+/// router which only gets forwarded packets has another MAC address.
+pub(crate) fn confirm_stale_neighbours(interfaces: &[Interface]) -> Result<(), Error> {
+    const AT_ONCE: usize = 32;
+    let is_ours = |route: &Route| interfaces.iter().any(|own| own.index == route.interface);
+    let stale = neighbours()?.into_iter().filter(|(route, known)| known.stale && is_ours(route));
+    stale.take(AT_ONCE).try_for_each(|(route, _)| solicit(route))
 }
 
 /// Has the kernel resolve or confirm a neighbour, as it would for a packet of its own.

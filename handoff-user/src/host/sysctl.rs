@@ -38,17 +38,35 @@ pub fn accept_asymmetric_paths(interface: &Interface) -> Result<(), Error> {
     }
 }
 
+/// Has the kernel tell its neighbours when a MAC address changes. Otherwise they find out when their
+/// entries expire, so a failure only costs time.
+pub(crate) fn announce_mac_changes() {
+    for name in ["ipv4/conf/all/arp_notify", "ipv6/conf/all/ndisc_notify"] {
+        let _ = set_sysctl(name, 1);
+    }
+}
+
+/// A front-end that is also its back-ends' router gets their replies from the VIP, its own address.
+pub(crate) fn accept_routed_replies(interface: &Interface) -> Result<(), Error> {
+    let setting = |key| format!("ipv4/conf/{}/{key}", interface.name);
+    if sysctl(&setting("forwarding")) != Some(1) {
+        return Ok(());
+    }
+    set_sysctl(&setting("accept_local"), 1)?;
+    accept_asymmetric_paths(interface)
+}
+
 /// Lets a front-end route packets that its forwarder has translated and left to the kernel.
 ///
 /// Linux has one switch for IPv6 forwarding, so with `ipv6` it is turned on for the whole host.
 pub fn forward_translated(interface: &Interface, ipv6: bool) -> Result<(), Error> {
     let name = &interface.name;
-    set_sysctl(&format!("ipv4/conf/{name}/forwarding"), 1)?;
     // A translated reply comes from the VIP, which is this host's own address.
     set_sysctl(&format!("ipv4/conf/{name}/accept_local"), 1)?;
     // A redirect would teach a back-end to reply around us. Either of the two settings sends them.
     set_sysctl(&format!("ipv4/conf/{name}/send_redirects"), 0)?;
     set_sysctl("ipv4/conf/all/send_redirects", 0)?;
+    set_sysctl(&format!("ipv4/conf/{name}/forwarding"), 1)?;
     if ipv6 {
         // A router ignores advertisements unless told otherwise, and would lose its default route.
         let accept = format!("ipv6/conf/{name}/accept_ra");

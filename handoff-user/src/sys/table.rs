@@ -50,7 +50,7 @@ impl<K: Plain, V: Plain> Table<K, V> {
         Ok(Self { map, types: PhantomData })
     }
 
-    fn fd(&self) -> u32 {
+    pub fn fd(&self) -> u32 {
         self.map.fd().as_fd().as_raw_fd() as u32
     }
 

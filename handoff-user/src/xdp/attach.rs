@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use aya::programs::{ProgramInfo, loaded_programs};
 
-use super::PROGRAM;
+use super::{PROGRAM, relay};
 use crate::error::{During, Error};
 use crate::host::{self, Interface};
 use crate::object::{Kind, Object, cannot_inspect};
@@ -26,6 +26,16 @@ impl fmt::Display for Mode {
             Self::Generic => "generic",
         })
     }
+}
+
+/// How a forwarder is attached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Attachment {
+    /// The mode, which is the same on all interfaces.
+    pub mode: Mode,
+    /// Why it is generic, where that was not asked for.
+    pub why_generic: Option<String>,
 }
 
 fn program_on(interface: &Interface) -> Result<Option<ProgramInfo>, Error> {
@@ -53,53 +63,81 @@ pub(super) fn ours(interface: &Interface) -> Result<Option<ProgramInfo>, Error> 
     }
 }
 
-pub(super) fn attach(
-    interface: &Interface,
-    program: BorrowedFd,
-    mode: Option<Mode>,
-) -> Result<Mode, Error> {
-    ours(interface)?;
-    let present = interface.xdp.map(|(_, mode)| mode);
-    let attempt = |mode: Mode| {
-        host::set_xdp(interface.index, mode, Some(program)).map(|()| mode).map_err(|error| {
-            let mend =
-                if mode == Mode::Native { "; `xdp = \"generic\"` works on any device" } else { "" };
-            Error::Setup(format!(
-                "cannot attach XDP to {} in {mode} mode: {error}{mend}",
-                interface.name
-            ))
+fn attach(interface: &str, program: BorrowedFd, mode: Mode) -> Result<(), Error> {
+    let interface = host::interface_named(interface)?;
+    let attempt = |mode| {
+        host::set_xdp(interface.index, mode, Some(program)).map_err(|error| {
+            Error::Setup(format!("cannot attach XDP to {} in {mode} mode: {error}", interface.name))
         })
     };
-    match (mode, present) {
-        (Some(mode), Some(present)) if mode != present => {
+    match interface.xdp {
+        Some((_, present)) if present != mode => {
             // The kernel does not allow both at once, so this one change has a gap.
             host::set_xdp(interface.index, present, None).during("detaching XDP")?;
             attempt(mode).inspect_err(|_| drop(attempt(present)))
         }
-        (Some(mode), _) | (None, Some(mode)) => attempt(mode),
-        // A veth attaches natively, and then drops what it forwards unless its peer has a program.
-        (None, None) if interface.kind.as_deref() == Some("veth") => attempt(Mode::Generic),
-        (None, None) => attempt(Mode::Native).or_else(|error| {
-            tracing::warn!(%error, "falling back to generic XDP");
-            attempt(Mode::Generic)
-        }),
+        _ => attempt(mode),
     }
+}
+
+/// Modes are never mixed: a native program cannot redirect to a device that lacks one.
+pub(super) fn attach_all(
+    interfaces: &[Interface],
+    program: BorrowedFd,
+    wanted: Option<Mode>,
+) -> Result<Attachment, Error> {
+    interfaces.iter().try_for_each(|interface| ours(interface).map(drop))?;
+    let all = |mode, why_generic| {
+        let attached = interfaces.iter().try_for_each(|each| attach(&each.name, program, mode));
+        attached.map(|()| Attachment { mode, why_generic })
+    };
+    let runs = |mode, interface: &Interface| interface.xdp.is_some_and(|(_, now)| now == mode);
+    let veth = interfaces.iter().find(|interface| interface.kind.as_deref() == Some("veth"));
+    let why = match (wanted, veth) {
+        (Some(Mode::Generic), _) => return all(Mode::Generic, None),
+        (Some(Mode::Native), _) => {
+            let mend =
+                |error| Error::Setup(format!("{error}; `xdp = \"generic\"` works on any device"));
+            return all(Mode::Native, None).map_err(mend);
+        }
+        _ if interfaces.iter().all(|interface| runs(Mode::Native, interface)) => {
+            return all(Mode::Native, None);
+        }
+        (None, Some(Interface { name, .. })) => format!(
+            "{name} is a veth, which drops natively forwarded frames unless its peer has a program"
+        ),
+        _ if interfaces.iter().any(|interface| runs(Mode::Generic, interface)) => {
+            "an earlier run attached it so, and a change would lose packets".into()
+        }
+        (None, None) => match all(Mode::Native, None) {
+            Ok(attachment) => return Ok(attachment),
+            Err(error) => error.to_string(),
+        },
+    };
+    all(Mode::Generic, Some(why))
 }
 
 /// Attaches a program that passes everything. A veth needs one for its peer to forward natively.
 pub fn attach_pass(interface: &str) -> Result<(), Error> {
     let program = Object::load(Kind::Forwarder, 1, None)?.program("handoff_pass")?;
-    attach(&host::interface_named(interface)?, program.as_fd(), Some(Mode::Native)).map(drop)
+    ours(&host::interface_named(interface)?)?;
+    attach(interface, program.as_fd(), Mode::Native)
 }
 
 /// Detaches the forwarder from every interface, and says whether there was one.
 pub fn remove() -> Result<bool, Error> {
-    let mut found = false;
-    for interface in host::interfaces()? {
+    remove_except(&[])
+}
+
+pub(super) fn remove_except(kept: &[Interface]) -> Result<bool, Error> {
+    let (mut found, mut interfaces) = (false, host::interfaces()?);
+    interfaces.retain(|interface| kept.iter().all(|kept| kept.index != interface.index));
+    for interface in interfaces {
         let is_ours =
             program_on(&interface)?.is_some_and(|program| program.name() == PROGRAM.as_bytes());
         if let Some((_, mode)) = interface.xdp.filter(|_| is_ours) {
             host::set_xdp(interface.index, mode, None).during("detaching XDP")?;
+            relay::set(&interface, None)?;
             found = true;
         }
     }

@@ -1,6 +1,9 @@
 //! The front-end's XDP forwarder and its tables.
 
 mod attach;
+mod relay;
+#[doc(hidden)]
+pub mod trial;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -9,10 +12,10 @@ use std::os::fd::AsFd;
 use aya::programs::ProgramFd;
 use aya_log::EbpfLogger;
 use handoff_common::flow::{Address, FlowKey};
-use handoff_common::forwarder::{MaglevTable, Steering};
+use handoff_common::forwarder::{MaglevTable, Silence, Steering};
 use handoff_common::settings::Settings;
 
-pub use attach::{Mode, attach_pass, remove};
+pub use attach::{Attachment, Mode, attach_pass, remove};
 pub use handoff_common::forwarder::MAGLEV_SIZE;
 
 use crate::error::{Error, explain};
@@ -48,13 +51,17 @@ pub struct Options {
 /// without losing a packet.
 pub struct Forwarder {
     options: Options,
+    object: Object,
     program: ProgramFd,
+    relay: Option<ProgramFd>,
     settings: Table<u32, Settings>,
     flows: Table<FlowKey, Steering>,
     maglev: Table<u32, MaglevTable>,
-    backends: Table<Address, u8>,
+    backends: Table<Address, Silence>,
     hops: Hops,
     counters: Counters,
+    /// The back-ends that owed a reply at the last look, each with its count of answered waits.
+    waiting: BTreeMap<IpAddr, u32>,
     flush_log: Box<dyn FnMut()>,
 }
 
@@ -69,8 +76,10 @@ impl Forwarder {
         let program = object.program(PROGRAM)?;
         let mut log =
             EbpfLogger::init(&mut object.ebpf).map_err(|error| Error::Setup(explain(&error)))?;
+        let relays = !options.translate && options.interfaces.len() > 1;
         let forwarder = Self {
             program,
+            relay: relays.then(|| object.program(relay::PROGRAM)).transpose()?,
             settings: object.table("settings")?,
             flows: object.flows()?,
             maglev: object.table("maglev_v1")?,
@@ -78,6 +87,8 @@ impl Forwarder {
             hops: Hops::new(&mut object, options.translate)?,
             counters: object.counters()?,
             flush_log: Box::new(move || log.flush()),
+            waiting: BTreeMap::new(),
+            object,
             options,
         };
         forwarder.write_settings()?;
@@ -94,18 +105,22 @@ impl Forwarder {
         )
     }
 
-    /// Attaches to every interface, and says how. With no `mode`, each gets one that forwards there.
-    pub fn attach(&self, mode: Option<Mode>) -> Result<Vec<Mode>, Error> {
-        let attach = |interface: &Interface| {
-            if self.options.translate {
-                host::forward_translated(
-                    interface,
-                    self.options.services.iter().any(|(vip, _)| vip.is_ipv6()),
-                )?;
+    /// Attaches to its interfaces, and detaches a predecessor from all others. With no `mode`, it
+    /// picks one that forwards on all of them.
+    pub fn attach(&self, mode: Option<Mode>) -> Result<Attachment, Error> {
+        let Options { interfaces, services, translate, .. } = &self.options;
+        let ipv6 = services.iter().any(|(vip, _)| vip.is_ipv6());
+        for interface in interfaces {
+            if *translate {
+                host::forward_translated(interface, ipv6)?;
+            } else {
+                host::accept_routed_replies(interface)?;
             }
-            attach::attach(interface, self.program.as_fd(), mode)
-        };
-        self.options.interfaces.iter().map(attach).collect()
+            relay::set(interface, self.relay.as_ref().map(AsFd::as_fd))?;
+        }
+        let attachment = attach::attach_all(interfaces, self.program.as_fd(), mode)?;
+        attach::remove_except(interfaces)?;
+        Ok(attachment)
     }
 
     /// Makes a back-end known; [`refresh`](Self::refresh) finds the way to it. It stays known, so
@@ -113,7 +128,24 @@ impl Forwarder {
     pub fn add_backend(&self, backend: Peer) -> Result<(), Error> {
         self.hops.add(backend)?;
         let mut addresses = [backend.address].into_iter().chain(backend.address6.map(IpAddr::V6));
-        addresses.try_for_each(|address| self.backends.put(&address.into(), &1, When::Always))
+        addresses.try_for_each(|address| self.backends.put(&address.into(), &[0; 2], When::Absent))
+    }
+
+    /// Under `translate`, the back-end addresses that were sent several SYNs, and from which nothing
+    /// has come since before the last call. Such a back-end is down, or replies around this host.
+    pub fn silent_backends(&mut self) -> Result<Vec<IpAddr>, Error> {
+        let (before, mut silent) = (std::mem::take(&mut self.waiting), Vec::new());
+        self.backends.for_each(|address, &[unanswered, answered]| {
+            let address = IpAddr::from(*address);
+            if unanswered > 0 {
+                self.waiting.insert(address, answered);
+            }
+            if unanswered > 1 && before.get(&address) == Some(&answered) {
+                silent.push(address);
+            }
+        })?;
+        silent.sort();
+        Ok(silent)
     }
 
     /// Sets the Maglev table: [`MAGLEV_SIZE`] indexes into `backends`, which have been added.
@@ -138,6 +170,9 @@ impl Forwarder {
         if now != self.options.interfaces {
             self.options.interfaces = now;
             self.write_settings()?;
+        }
+        if self.options.translate {
+            host::confirm_stale_neighbours(&self.options.interfaces)?;
         }
         self.hops.refresh()
     }

@@ -1,12 +1,18 @@
 //! The forwarder on networks of every shape.
 
+mod changes;
+mod flood;
+mod frontends;
+mod packets;
 mod paths;
+mod traffic;
 
 use std::net::SocketAddr;
 
 use handoff_lab::{Cluster, Load, Recipe};
 
 use crate::support::*;
+use traffic::{Background, Live, get};
 
 /// Makes a module of tests that call `$test(recipe)` for each forwarding and XDP mode.
 macro_rules! in_every_mode {
@@ -50,4 +56,15 @@ fn assert_serves(cluster: &Cluster) {
         load.run(cluster.client()).unwrap().all_correct().unwrap();
         assert!(moves(cluster) > before, "no connection to {service} moved");
     }
+}
+
+fn strays(cluster: &Cluster) -> u64 {
+    let backends = cluster.survey().unwrap().backends.into_iter();
+    backends.filter_map(|node| node.status?.gate.remove("strays")).sum()
+}
+
+fn edit_configuration(cluster: &Cluster, edit: impl FnOnce(&mut toml::Table)) {
+    let mut file = std::fs::read_to_string(cluster.config_file()).unwrap().parse().unwrap();
+    edit(&mut file);
+    std::fs::write(cluster.config_file(), file.to_string()).unwrap();
 }

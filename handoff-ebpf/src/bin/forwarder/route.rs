@@ -1,7 +1,9 @@
 //! Sends a packet out, by the kernel's routes and neighbours where it was translated.
 
 use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_TX};
-use aya_ebpf::bindings::{BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_SUCCESS};
+use aya_ebpf::bindings::{
+    BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_NOT_FWDED, BPF_FIB_LKUP_RET_SUCCESS,
+};
 use aya_ebpf::helpers::generated::{bpf_fib_lookup, bpf_redirect};
 use handoff_common::counter::Counter;
 use handoff_common::flow::Address;
@@ -45,6 +47,19 @@ impl NextHop {
     pub fn too_big(&self) -> bool {
         self.result == BPF_FIB_LKUP_RET_FRAG_NEEDED.into()
     }
+
+    /// Whether the destination is this host, or has no route.
+    #[inline(always)]
+    pub fn ends_here(&self) -> bool {
+        self.result == BPF_FIB_LKUP_RET_NOT_FWDED.into()
+    }
+}
+
+/// Whether the packet is several segments in one buffer, as only virtual links deliver them.
+#[inline(always)]
+pub fn is_bundle(segment: &Segment, arrival_mtu: u16) -> bool {
+    // A length of 0 stands for more than the field can hold.
+    segment.length.wrapping_sub(1) >= arrival_mtu.into()
 }
 
 #[inline(always)]
@@ -78,16 +93,19 @@ pub fn look_up(
 }
 
 /// Forwards a translated packet. What XDP cannot finish (an unresolved neighbour, a buffer of
-/// several segments, an expired packet, a device without the program) is left to the kernel.
+/// several segments, a device without the program) is left to the kernel.
 #[inline(always)]
 pub fn take(frame: &mut XdpFrame, segment: &Segment, next: &NextHop) -> Result<u32, Stop> {
     let usable = next.result == BPF_FIB_LKUP_RET_SUCCESS.into()
         && SETTINGS
             .get(0)
             .is_some_and(|settings| settings.interface(next.query.interface).is_some());
-    if !usable || !rewrite::spend_hop(frame, segment)? {
+    if !usable {
         count(Counter::KernelRouted, 1);
         return Ok(XDP_PASS);
+    }
+    if !rewrite::spend_hop(frame, segment)? {
+        return Err(Stop::Drop(Counter::Expired));
     }
     rewrite::macs(frame, &next.query.destination_mac, &next.query.source_mac)?;
     Ok(leave(frame, next.query.interface))

@@ -10,7 +10,7 @@ use handoff_ebpf::count;
 
 /// Only user space adds entries, so no flood can fill it. It is sized when loaded.
 #[map(name = "flows_v1")]
-static FLOWS: HashMap<FlowKey, Steering> = HashMap::with_max_entries(1, 0);
+pub static FLOWS: HashMap<FlowKey, Steering> = HashMap::with_max_entries(1, 0);
 
 #[map(name = "maglev_v1")]
 static MAGLEV: Array<MaglevTable> = Array::with_max_entries(1, 0);

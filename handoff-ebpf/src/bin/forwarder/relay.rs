@@ -1,0 +1,68 @@
+//! Takes a buffer of several segments to another interface.
+//!
+//! XDP drops what it redirects above the MTU, where TC has the kernel split it. So the forwarder
+//! rewrites such a frame and passes it up, and its new source MAC address names the interface.
+
+use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_MAC;
+use aya_ebpf::helpers::generated::{
+    bpf_redirect, bpf_skb_change_head, bpf_skb_load_bytes_relative,
+};
+use aya_ebpf::macros::classifier;
+use aya_ebpf::programs::TcContext;
+use handoff_common::counter::Counter;
+use handoff_common::parse::{ETHERNET_HEADER, Segment};
+use handoff_common::settings::Interface;
+use handoff_ebpf::packet::TcFrame;
+use handoff_ebpf::{SETTINGS, count};
+
+#[classifier]
+fn handoff_relay(context: TcContext) -> i32 {
+    const TCX_NEXT: i32 = -1;
+    let Some(interface) = exit(&context) else { return TCX_NEXT };
+    count(Counter::Relayed, 1);
+    // SAFETY: the helper takes plain numbers.
+    unsafe { bpf_redirect(interface, 0) as i32 }
+}
+
+#[inline(always)]
+fn exit(context: &TcContext) -> Option<u32> {
+    // SAFETY: the context is valid while the program runs.
+    let (bundled, arrival) =
+        unsafe { ((*context.skb.skb).gso_size != 0, (*context.skb.skb).ifindex) };
+    let settings = SETTINGS.get(0).filter(|_| bundled)?;
+    let header = ethernet_header(context)?;
+    let is_exit = |Interface { index, mac, .. }: &&Interface| {
+        *index != arrival && mac[0] == header[3] && mac[1] == header[4] && mac[2] == header[5]
+    };
+    let exit = settings.interfaces.iter().find(is_exit).map(|exit| exit.index)?;
+    uncover(context, &header)?;
+    let mut segment = Segment::default();
+    segment.read(&TcFrame(context)).ok()?;
+    settings.service_at(&segment.flow.local, segment.flow.local_port)?;
+    Some(exit)
+}
+
+type Header = [u16; ETHERNET_HEADER / 2];
+
+#[inline(always)]
+fn ethernet_header(context: &TcContext) -> Option<Header> {
+    let (mut header, buffer) = (Header::default(), context.skb.skb.cast_const().cast());
+    let (to, length) = (header.as_mut_ptr().cast(), ETHERNET_HEADER as u32);
+    // SAFETY: the helper writes `length` bytes, which `header` has.
+    let failed = unsafe { bpf_skb_load_bytes_relative(buffer, 0, to, length, BPF_HDR_START_MAC) };
+    (failed == 0).then_some(header)
+}
+
+/// When generic XDP has copied a buffer, the kernel forgets the Ethernet header's length. TC then
+/// sees the packet without it, and would send it so.
+#[inline(always)]
+fn uncover(context: &TcContext, header: &Header) -> Option<()> {
+    let first: [u16; 3] = context.load(0).ok()?;
+    if first[0] == header[0] && first[1] == header[1] && first[2] == header[2] {
+        return Some(());
+    }
+    // SAFETY: no pointer into the packet is held.
+    (unsafe { bpf_skb_change_head(context.skb.skb, ETHERNET_HEADER as u32, 0) } == 0)
+        .then_some(())?;
+    context.store(0, header, 0).ok()
+}
