@@ -15,6 +15,15 @@ pub struct Daemon {
     /// This host's entry [default: the one with a local address]
     #[arg(long, value_name = "NAME")]
     node: Option<String>,
+    /// How to write the log, which goes to standard error
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 impl Daemon {

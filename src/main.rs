@@ -4,17 +4,21 @@ mod bench;
 mod config;
 mod daemon;
 mod demo;
+mod drain;
 mod lab;
 mod logs;
+mod manual;
 mod output;
 mod purge;
 mod sim;
 mod status;
+mod top;
+mod whereabouts;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use handoff_cluster::config::Role;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
@@ -43,6 +47,17 @@ enum Command {
     Unload(daemon::Unload),
     /// Show what every daemon of a cluster has counted
     Status(status::Status),
+    /// Watch a cluster live
+    Top(top::Top),
+    /// Tell which back-end a URL or a client's connection goes to, and why
+    Where(whereabouts::Where),
+    /// Take a back-end out of service, moving its connections to the others
+    Drain(drain::Drain),
+    /// Put a drained back-end back
+    Undrain(drain::Backend),
+    /// Write man pages and shell completions
+    #[command(hide = true)]
+    Manual(manual::Manual),
     /// Keep a cluster in network namespaces, to try things on
     Lab(lab::Lab),
     /// Measure latency and throughput beside HAProxy, in network namespaces
@@ -62,6 +77,11 @@ impl Command {
             Self::Purge(purge) => purge.run(),
             Self::Unload(unload) => unload.run(),
             Self::Status(status) => status.run(),
+            Self::Top(top) => top.run(),
+            Self::Where(question) => question.run(),
+            Self::Drain(drain) => drain.run(),
+            Self::Undrain(backend) => backend.undrain(),
+            Self::Manual(manual) => manual.run(Self::command()),
             Self::Lab(lab) => lab.run(),
             Self::Bench(bench) => bench.run(),
         }
@@ -72,13 +92,26 @@ fn main() -> ExitCode {
     let command = Command::parse();
     let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
     let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    tracing_subscriber::fmt()
+    let json = matches!(
+        &command,
+        Command::Forwarder(daemon) | Command::Dispatcher(daemon) | Command::Distributor(daemon)
+            if daemon.log_format == daemon::LogFormat::Json
+    );
+    let logs = tracing_subscriber::fmt()
         .with_env_filter(filter.from_env_lossy())
         .with_writer(io::stderr)
-        .with_ansi(colour)
-        .init();
+        .with_ansi(colour);
+    if json {
+        logs.json().flatten_event(true).init()
+    } else {
+        logs.init()
+    }
     match command.run() {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if json => {
+            tracing::error!("{error:#}");
+            ExitCode::FAILURE
+        }
         Err(error) => {
             eprintln!("handoff: {error:#}");
             ExitCode::FAILURE

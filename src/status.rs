@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use handoff_cluster::key::Key;
+use handoff_cluster::membership::Condition;
 use handoff_cluster::status::{Counters, DispatcherStatus, DistributorStatus, ForwarderStatus};
 use handoff_cluster::survey::{NodeStatus, cluster_status};
 
@@ -84,7 +85,12 @@ impl Shown for ForwarderStatus {
     }
 
     fn remarks(&self) -> Vec<(&'static str, String)> {
-        vec![("events", nonzero(&self.events))]
+        let avoided = self.avoided.iter().map(|(name, condition)| format!("{name} ({condition})"));
+        vec![
+            ("avoids", avoided.collect::<Vec<_>>().join(", ")),
+            ("events", nonzero(&self.events)),
+            ("datagrams rejected", nonzero(&self.rejected)),
+        ]
     }
 }
 
@@ -123,7 +129,17 @@ impl Shown for DistributorStatus {
 
     fn remarks(&self) -> Vec<(&'static str, String)> {
         let some = |count: u64| if count == 0 { String::new() } else { count.to_string() };
+        let condition = match (self.condition, self.remaining) {
+            (Condition::Serving, _) => String::new(),
+            (_, Some(0)) => "drained".into(),
+            (condition, _) => condition.to_string(),
+        };
         vec![
+            ("condition", condition),
+            ("connections moved by a drain", some(self.evacuated)),
+            ("requests retried on a peer", some(self.retried)),
+            ("refused", nonzero(&self.refused)),
+            ("datagrams rejected", nonzero(&self.rejected)),
             ("replies fetched from a peer", some(self.forwarded)),
             ("requests routed without the dispatcher", some(self.dispatcher_fallbacks)),
             ("handoffs that failed", nonzero(&self.handoff_failures)),

@@ -31,6 +31,7 @@ pub struct Carried {
 pub(crate) struct Place {
     /// A request has been answered, so silence is idleness and no fault.
     pub reused: bool,
+    pub errand: crate::recall::Errand,
 }
 
 impl Carried {

@@ -3,14 +3,17 @@
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
 
 use crate::carried::{Carried, Place};
+use crate::files::Rest;
 use crate::http::body::Transcoder;
 use crate::http::fields::{self, put, put_end, put_field, put_length};
 use crate::http::{Request, RequestReader, Status};
+use crate::recall::{Errand, Flag};
 use crate::stream::{Deadline, MAX_READ, Stream, Then};
 use crate::tls::Layer;
 
@@ -79,6 +82,11 @@ pub struct Client {
     pub(crate) buffer: BytesMut,
     pub(crate) timeouts: Timeouts,
     pub(crate) long: LongHook,
+    /// Why it has come to this node, or goes to the next.
+    pub(crate) errand: Errand,
+    /// Once this is raised, a long file is not sent to its end, and what is left becomes `rest`.
+    pub(crate) recall: Option<Rc<Flag>>,
+    pub(crate) rest: Option<Box<Rest>>,
     peer: SocketAddr,
     input: Input,
     /// A request has been answered, so silence is idleness and no fault.
@@ -104,12 +112,15 @@ impl Client {
         carried: Carried,
         timeouts: Timeouts,
     ) -> Self {
-        let Carried { place: Place { reused }, buffer, layer } = carried;
+        let Carried { place: Place { reused, errand }, buffer, layer } = carried;
         Self {
             stream: Stream::new(socket).under(layer),
             buffer,
             timeouts,
             long: LongHook::default(),
+            errand,
+            recall: None,
+            rest: None,
             peer,
             input: Input::Possible,
             reused,
@@ -141,7 +152,7 @@ impl Client {
 
     /// The socket, no longer registered with epoll, and all else that has to move with it.
     pub fn into_parts(self) -> (TcpStream, Carried) {
-        let place = Place { reused: self.reused };
+        let place = Place { reused: self.reused, errand: self.errand };
         let (socket, layer) = self.stream.into_parts();
         (socket, Carried { place, buffer: self.buffer, layer })
     }

@@ -5,6 +5,7 @@
 //!
 //! The hidden modules are public only for tests and fuzzing, and are no stable interface.
 
+mod access;
 mod caching;
 #[doc(hidden)]
 pub mod carried;
@@ -16,6 +17,7 @@ pub mod files;
 #[doc(hidden)]
 pub mod http;
 mod node;
+mod recall;
 mod stats;
 #[doc(hidden)]
 pub mod stream;

@@ -8,12 +8,15 @@ use handoff_cluster::config::{Config, Mode, Role};
 use handoff_cluster::daemon::Setup;
 use handoff_cluster::key::Key;
 use handoff_cluster::link::{Peers, Purpose};
+use handoff_cluster::membership::Membership;
 use handoff_cluster::message::FlowName;
 use handoff_dispatcher::Routing;
 use handoff_user::{Error, Flow, Gate, GateOptions, Peer, host};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
+use crate::access::AccessLog;
 use crate::caching::NodeCache;
+use crate::files::Digests;
 use crate::stats::Stats;
 use crate::tls::Acceptor;
 
@@ -49,6 +52,13 @@ pub struct Node {
     /// One for each worker, so that they share no cache line on a request's path.
     pub stats: Vec<Stats>,
     pub phase: watch::Sender<Phase>,
+    pub membership: Membership,
+    /// Asks for a health check.
+    pub server_failed: Notify,
+    pub digests: Digests,
+    pub access_log: Option<AccessLog>,
+    /// The most connections that are served, and the most beyond those that wait for their 503.
+    pub capacity: (usize, usize),
 }
 
 impl Node {
@@ -57,7 +67,7 @@ impl Node {
         setup: &Setup,
         tls: Option<Acceptor>,
         on_stray: impl FnMut(Flow) + Send + 'static,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, crate::Error> {
         let (config, address) = (setup.config.clone(), setup.node.address);
         let listeners = config.listeners(&config.backends[setup.me]);
         let translate = config.service.mode == Mode::L43;
@@ -76,13 +86,19 @@ impl Node {
             phase: watch::Sender::new(Phase::Serving),
             cache: NodeCache::new(&config, address).map(Arc::new),
             key: setup.key.clone(),
+            membership: Membership::bind(setup)?,
+            server_failed: Notify::new(),
+            digests: Digests::default(),
+            access_log: config.observe.access_log.as_deref().map(AccessLog::open).transpose()?,
+            capacity: capacity(config.limits.connections),
             config,
             address,
             listeners,
             gate,
             tls,
         };
-        node.meet(&setup.config).map(|()| node)
+        node.meet(&setup.config)?;
+        Ok(node)
     }
 
     /// Tells the gate and the cache of the other back-ends.
@@ -148,4 +164,16 @@ impl Node {
 fn shares_port(config: &Config) -> bool {
     let port = config.serve.delivery.server().map(|server| server.port());
     config.service.mode == Mode::L42 && port == Some(config.service.port)
+}
+
+/// Leaves descriptors for refusals, files, links and the control port.
+fn capacity(wanted: usize) -> (usize, usize) {
+    use nix::sys::resource::{Resource, getrlimit};
+    let descriptors =
+        getrlimit(Resource::RLIMIT_NOFILE).map_or(usize::MAX, |limit| limit.0 as usize);
+    let most = descriptors.saturating_sub((descriptors / 8).max(192)).max(1);
+    if most < wanted {
+        tracing::info!(descriptors, "the limit on open files allows only {most} connections");
+    }
+    (wanted.min(most), (descriptors / 16).min(1024))
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use handoff_cluster::status::{Counters, DistributorStatus, Latency};
+use handoff_cluster::status::{Counters, DistributorStatus, Histogram as Buckets, Latency};
 use hdrhistogram::Histogram;
 
 /// Reasons come from peers too, so their number is limited.
@@ -23,6 +23,27 @@ impl Counter {
     }
 }
 
+/// Durations by size, with no lock.
+#[derive(Default)]
+pub struct Timing {
+    nanoseconds: AtomicU64,
+    buckets: [Counter; Buckets::BOUNDS_US.len() + 1],
+}
+
+impl Timing {
+    pub fn add(&self, time: Duration) {
+        let nanoseconds = time.as_nanos() as u64;
+        self.nanoseconds.fetch_add(nanoseconds, Relaxed);
+        self.buckets[Buckets::BOUNDS_US.partition_point(|bound| bound * 1000 < nanoseconds)].add();
+    }
+
+    fn add_to(&self, total: &mut Buckets) {
+        total.sum += self.nanoseconds.load(Relaxed) as f64 / 1e9;
+        total.counts.resize(self.buckets.len(), 0);
+        total.counts.iter_mut().zip(&self.buckets).for_each(|(total, own)| *total += own.get());
+    }
+}
+
 #[derive(Default)]
 #[repr(align(128))]
 pub struct Stats {
@@ -31,6 +52,13 @@ pub struct Stats {
     pub received: Counter,
     pub served: Counter,
     pub forwarded: Counter,
+    pub evacuated: Counter,
+    pub retried: Counter,
+    /// The phases of a handoff.
+    pub freeze: Timing,
+    pub offer: Timing,
+    pub release: Timing,
+    pub restore: Timing,
     pub adopted: Counter,
     /// Requests whose head has been read, and those among them that this node has finished with.
     pub begun: Counter,
@@ -40,13 +68,18 @@ pub struct Stats {
 
 struct Details {
     failures: Counters,
+    refusals: Counters,
     /// In microseconds.
     latency: Option<Histogram<u64>>,
 }
 
 impl Default for Details {
     fn default() -> Self {
-        Self { failures: Counters::new(), latency: Histogram::new(2).ok() }
+        Self {
+            failures: Counters::new(),
+            refusals: Counters::new(),
+            latency: Histogram::new(2).ok(),
+        }
     }
 }
 
@@ -68,6 +101,10 @@ impl Stats {
         *failures.entry(if known { reason } else { "other" }.into()).or_default() += 1;
     }
 
+    pub fn refused(&self, reason: &'static str) {
+        *self.details().refusals.entry(reason.into()).or_default() += 1;
+    }
+
     pub fn is_idle(&self) -> bool {
         self.ended.get() == self.begun.get()
     }
@@ -83,7 +120,18 @@ pub fn total(workers: &[Stats]) -> DistributorStatus {
         status.served += stats.served.get();
         status.adopted += stats.adopted.get();
         status.forwarded += stats.forwarded.get();
+        status.evacuated += stats.evacuated.get();
+        status.retried += stats.retried.get();
+        let Stats { freeze, offer, release, restore, .. } = stats;
+        for (phase, timing) in
+            [("freeze", freeze), ("offer", offer), ("release", release), ("restore", restore)]
+        {
+            timing.add_to(status.handoff_phase_seconds.entry(phase.into()).or_default());
+        }
         let details = stats.details();
+        for (reason, count) in &details.refusals {
+            *status.refused.entry(reason.clone()).or_default() += count;
+        }
         for (reason, count) in &details.failures {
             *status.handoff_failures.entry(reason.clone()).or_default() += count;
         }

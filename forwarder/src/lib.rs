@@ -10,6 +10,8 @@ use std::io;
 use std::rc::Rc;
 
 use handoff_cluster::daemon::{self, Setup, Signals};
+use handoff_cluster::membership::Membership;
+use handoff_cluster::message::Request;
 use tokio::task::spawn_local;
 
 use tables::Tables;
@@ -35,7 +37,9 @@ async fn serve(setup: &Setup) -> Result<(), Error> {
     handoff_user::host::check_privileges()?;
     let mut signals = Signals::new(setup)?;
     let listener = setup.listen()?;
-    let tables = Rc::new(Tables::attach(setup).await?);
+    let tables = Rc::new(Tables::attach(setup, Membership::bind(setup)?).await?);
+    let reported = tables.clone();
+    handoff_cluster::metrics::serve(setup, move || reported.answer(Request::Status))?;
     let links = listener.run(|session| {
         let tables = tables.clone();
         spawn_local(session.serve(std::future::pending(), move |request| tables.answer(request)));
@@ -51,6 +55,8 @@ async fn serve(setup: &Setup) -> Result<(), Error> {
     tokio::select! {
         () = reloads => tracing::info!("stopping; packets are still forwarded until `handoff unload`"),
         _ = links => {}
+        Err(error) = tables.membership.run() => return Err(error.into()),
+        _ = tables.follow_members() => {}
         _ = tables.sweep() => {}
         _ = tables.follow_neighbours() => {}
     }

@@ -2,15 +2,17 @@
 
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use handoff_cluster::config::{Config, Role, XdpMode};
 use handoff_cluster::daemon::Setup;
 use handoff_cluster::link::{Peers, Purpose};
+use handoff_cluster::membership::Membership;
 use handoff_cluster::message::{FlowName, Location, Reply, Request};
 use handoff_cluster::status::ForwarderStatus;
 use handoff_user::xdp::{Forwarder, Mode};
-use handoff_user::{Error, Flow, Peer, Whereabouts};
+use handoff_user::{Error, Flow, Moved, Peer, Whereabouts};
 use tokio::time::sleep;
 
 use crate::{maglev, setup};
@@ -23,6 +25,10 @@ const RESOLVE: (u32, Duration) = (40, Duration::from_millis(5));
 pub struct Tables {
     forwarder: RefCell<Forwarder>,
     distributors: Peers,
+    pub membership: Membership,
+    config: RefCell<Config>,
+    /// The back-ends in the Maglev table.
+    hashed: RefCell<Vec<IpAddr>>,
     /// How the program is attached.
     attachment: ForwarderStatus,
     /// Connections that were not steered, and so take a detour.
@@ -31,7 +37,7 @@ pub struct Tables {
 
 impl Tables {
     /// Fills the tables, and only then attaches the program and draws traffic.
-    pub async fn attach(setup: &Setup) -> Result<Self, Error> {
+    pub async fn attach(setup: &Setup, membership: Membership) -> Result<Self, Error> {
         let (config, options) = (&setup.config, setup::options(setup)?);
         let interfaces = options.interfaces.clone();
         let port = config.control.port_of(Role::Distributor);
@@ -43,6 +49,9 @@ impl Tables {
                 Purpose::Control,
                 config.limits.handoff_timeout,
             ),
+            membership,
+            config: RefCell::new(config.clone()),
+            hashed: RefCell::default(),
             attachment: ForwarderStatus::default(),
             unsteered: Cell::new(0),
         };
@@ -66,9 +75,9 @@ impl Tables {
     }
 
     pub async fn set_backends(&self, config: &Config) -> Result<(), Error> {
-        let backends = config.backends.iter();
-        let peers: Vec<_> = backends
-            .clone()
+        let peers: Vec<_> = config
+            .backends
+            .iter()
             .map(|backend| Peer::from(backend.address).with_address6(backend.address6))
             .collect();
         peers.iter().try_for_each(|peer| self.forwarder.borrow().add_backend(*peer))?;
@@ -79,12 +88,41 @@ impl Tables {
             }
             sleep(RESOLVE.1).await;
         }
-        let table = maglev::table(
-            &backends.map(|backend| (backend.name.as_str(), backend.weight)).collect::<Vec<_>>(),
-        );
-        self.forwarder
-            .borrow()
-            .set_maglev(&peers.iter().map(|peer| peer.address).collect::<Vec<_>>(), &table)
+        self.membership.reload(config);
+        self.config.replace(config.clone());
+        self.hash(self.fittest())
+    }
+
+    fn fittest(&self) -> Vec<IpAddr> {
+        self.membership.roster().borrow().fittest(&self.config.borrow())
+    }
+
+    /// Has new connections go to these back-ends. Others keep those that they have.
+    fn hash(&self, addresses: Vec<IpAddr>) -> Result<(), Error> {
+        let config = self.config.borrow();
+        let backends =
+            config.backends.iter().filter(|backend| addresses.contains(&backend.address));
+        let weights: Vec<_> =
+            backends.map(|backend| (backend.name.as_str(), backend.weight)).collect();
+        self.forwarder.borrow().set_maglev(&addresses, &maglev::table(&weights))?;
+        self.hashed.replace(addresses);
+        Ok(())
+    }
+
+    /// Keeps dead, unhealthy and draining back-ends out of the Maglev table, but never all.
+    pub async fn follow_members(&self) -> Infallible {
+        let mut roster = self.membership.roster();
+        loop {
+            let fittest = self.fittest();
+            if fittest != *self.hashed.borrow()
+                && let Err(error) = self.hash(fittest)
+            {
+                tracing::warn!(%error, "cannot change the Maglev table");
+                sleep(REFRESH).await;
+            } else {
+                let _ = roster.changed().await;
+            }
+        }
     }
 
     pub fn answer(&self, request: Request) -> Reply {
@@ -101,8 +139,26 @@ impl Tables {
                 }
                 Reply::Done
             }
+            Request::References(backend) => self.with_entries(|entries| {
+                let steered = entries.iter().filter(|entry| entry.to == backend).count();
+                Reply::Count(steered as u64 + u64::from(self.hashed.borrow().contains(&backend)))
+            }),
+            Request::Steered(FlowName { client, service }) => self.with_entries(|entries| {
+                let entry =
+                    entries.iter().find(|entry| entry.flow == Flow { client, local: service });
+                Reply::Located(vec![
+                    entry.map_or(Location::Unknown, |entry| Location::MovedTo(entry.to)),
+                ])
+            }),
             _ => Reply::Unsupported,
         }
+    }
+
+    fn with_entries(&self, answer: impl FnOnce(Vec<Moved>) -> Reply) -> Reply {
+        self.forwarder
+            .borrow()
+            .steered()
+            .map_or_else(|error| Reply::Refused(error.to_string()), answer)
     }
 
     fn status(&self) -> Result<ForwarderStatus, Error> {
@@ -118,6 +174,8 @@ impl Tables {
             table_misses: take("table_misses"),
             reply_bytes: take("reply_bytes"),
             events: events.into_iter().map(|(name, count)| (name.into(), count)).collect(),
+            avoided: self.membership.roster().borrow().avoided(&self.config.borrow()),
+            rejected: self.membership.rejected(),
             ..self.attachment.clone()
         })
     }

@@ -115,6 +115,10 @@ impl Topology {
             frontend = frontends
             backend = backends
 
+            // The daemons start one after another, and the last is no colder than the first.
+            [health]
+            warm_up = "1ms"
+
             [service]
             vips = vips
             port = 80

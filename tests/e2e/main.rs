@@ -13,6 +13,7 @@ mod direct_reply;
 mod handoff;
 mod lab;
 mod network;
+mod operations;
 mod placement;
 mod policies;
 mod support;

@@ -11,8 +11,12 @@ use handoff_lab::{Cluster, Page, Recipe};
 pub const BINARY: &str = env!("CARGO_BIN_EXE_handoff");
 
 /// The default cluster: four back-ends that serve files.
+///
+/// It is slow to suspect a node, so that where requests go does not
+/// depend on how busy the machine is.
 pub fn recipe() -> Recipe {
-    Cluster::builder(BINARY)
+    let patient = Cluster::builder(BINARY).set("health.probe_interval", "4s");
+    patient.set("health.check_interval", "60s")
 }
 
 pub fn recipe_for(nginx: bool, xdp: XdpMode) -> Recipe {

@@ -2,6 +2,7 @@
 
 mod ebpf;
 mod host;
+mod package;
 
 use std::os::unix::process::CommandExt;
 use std::process::ExitCode;
@@ -27,6 +28,12 @@ enum Task {
     },
     /// Check formatting, clippy's lints, and that the eBPF objects match their sources
     Lint,
+    /// Build the Debian package, in target/debian
+    Package {
+        /// Use an unoptimised build, which is made sooner and runs slower
+        #[arg(long)]
+        debug: bool,
+    },
     /// Rebuild the committed eBPF objects
     BuildEbpf {
         /// Only check that the objects match their sources, which needs no eBPF toolchain
@@ -71,6 +78,7 @@ fn main() -> ExitCode {
         Task::Test { arguments } => host::install_tools().and_then(|()| {
             run(cargo_as_root("test")?.args(["--workspace", "--no-fail-fast"]).args(arguments))
         }),
+        Task::Package { debug } => package::build(debug),
         Task::Lint => lint(),
         Task::BuildEbpf { check: true } => ebpf::check(),
         Task::BuildEbpf { check: false } => ebpf::build(),

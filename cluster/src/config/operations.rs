@@ -12,7 +12,7 @@ use super::{Problem, value};
 #[serde(default, deny_unknown_fields, expecting = "a [health] section")]
 #[non_exhaustive]
 pub struct Health {
-    /// How often each node probes another. A silent one is avoided after about seven of these.
+    /// How often each node probes another. A silent one is avoided after about six of these.
     #[serde(deserialize_with = "value::duration")]
     pub probe_interval: Duration,
     /// How long a back-end that returns takes to get its whole share of the targets.

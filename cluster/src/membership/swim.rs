@@ -19,7 +19,7 @@ use crate::status::Counters;
 /// What foca is told that a tick takes.
 const TICK: Duration = Duration::from_secs(1);
 /// Ticks that a suspect has to speak up.
-const SUSPICION: u32 = 7;
+const SUSPICION: u32 = 5;
 /// Ticks after the start in which a back-end that has not been heard from counts as serving.
 const GRACE: u64 = 16;
 /// Absent members that are called in one round.

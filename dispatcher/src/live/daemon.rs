@@ -22,12 +22,15 @@ async fn serve(setup: &Setup) -> io::Result<()> {
         Dispatcher::bind(&setup.config, &setup.key, setup.me).map(Rc::new).map_err(io::Error::other)
     };
     let current = Rc::new(RefCell::new(std::rc::Weak::<Dispatcher>::new()));
+    let reported = current.clone();
+    let status = move || {
+        Reply::status(reported.borrow().upgrade().map(|now| now.status()).ok_or("it is stopping"))
+    };
+    handoff_cluster::metrics::serve(setup, status.clone())?;
     let links = listener.run(|session| {
-        let current = current.clone();
+        let status = status.clone();
         spawn_local(session.serve(std::future::pending(), move |request| match request {
-            Request::Status => Reply::status(
-                current.borrow().upgrade().map(|now| now.status()).ok_or("it is stopping"),
-            ),
+            Request::Status => status(),
             _ => Reply::Unsupported,
         }));
     });

@@ -23,6 +23,7 @@ pub(super) struct Meter {
     serial: AtomicU64,
     reported: AtomicU32,
     unreported: AtomicBool,
+    pub away: AtomicBool,
     changed: Notify,
     jumped: Notify,
 }
@@ -36,6 +37,7 @@ impl Meter {
             serial: AtomicU64::new(serial),
             reported: AtomicU32::new(0),
             unreported: AtomicBool::new(false),
+            away: AtomicBool::new(false),
             changed: Notify::new(),
             jumped: Notify::new(),
         }
@@ -85,7 +87,8 @@ impl Meter {
     /// The load, for those who hear of it only now and then.
     pub fn read(&self) -> Report {
         let serial = self.serial.fetch_add(1, SeqCst);
-        Report { serial, requests: self.requests(), bytes: self.bytes.load(Relaxed) }
+        let requests = if self.away.load(Relaxed) { Report::AWAY } else { self.requests() };
+        Report { serial, requests, bytes: self.bytes.load(Relaxed) }
     }
 
     /// The load, which hereby counts as reported.
@@ -93,7 +96,7 @@ impl Meter {
         // In this order, a change that the report misses is marked again.
         self.unreported.store(false, SeqCst);
         let report = self.read();
-        self.reported.store(report.requests, Relaxed);
+        self.reported.store(report.or_idle().requests, Relaxed);
         report
     }
 

@@ -93,6 +93,19 @@ impl Router {
         node.is_some_and(|node| members.layout.may_serve(node, target))
     }
 
+    /// The first `usable` back-end of the target's pool, in the agreed hash's order. Both are
+    /// positions in `config.backends`.
+    pub fn first(&self, target: Target, usable: impl Fn(usize) -> bool) -> Option<usize> {
+        let positions = &self.routing.members.positions;
+        self.routing.hash.first(target, |node| usable(positions[node])).map(|node| positions[node])
+    }
+
+    /// The name of the target's pool.
+    pub fn pool(&self, target: Target) -> &str {
+        let names = crate::members::pool_names(&self.routing.config);
+        names[self.routing.members.layout.pool_of(target)]
+    }
+
     /// Whether this node is in the target's pool.
     pub fn may_serve(&self, target: Target) -> bool {
         self.routing.members.layout.may_serve(self.routing.me, target)

@@ -86,6 +86,7 @@ impl Routing {
             Talk::Peers(Box::new(Mutex::new(Mesh { peers, waiting: HashMap::new() })))
         };
         let counts_bytes = |config: &Config| config.dispatch.policy.style() == Style::Claimed;
+        let away = old.is_some_and(|old| old.meter.away.load(Relaxed));
         let meter = match old.filter(|old| counts_bytes(&old.config) == counts_bytes(config)) {
             Some(old) => old.meter.clone(),
             None => {
@@ -94,6 +95,7 @@ impl Routing {
                 Arc::new(Meter::new(serial, counts_bytes(config)))
             }
         };
+        meter.away.store(away, Relaxed);
         let socket = match old {
             Some(old) => old.socket.try_clone().map_err(StartError::Poll)?,
             None => bind(members.addresses[me])?,
@@ -139,6 +141,13 @@ impl Routing {
             }
         };
         tokio::join!(heartbeats, datagrams, self.meter.watch(|| self.report(false)));
+    }
+
+    /// Asks to be given no requests, or to be given them again.
+    pub fn set_away(&self, away: bool) {
+        if self.meter.away.swap(away, Relaxed) != away {
+            self.report(true);
+        }
     }
 
     /// Requests in progress on this node.

@@ -126,7 +126,7 @@ impl Peers {
 
     /// Takes this node's load, and announces it if the policy wants that.
     pub fn load_changed(&mut self, turn: &mut Turn<impl Transmit>) {
-        let Report { requests, bytes, .. } = turn.report;
+        let Report { requests, bytes, .. } = turn.report.or_idle();
         if let Some(news) = self.policy.report(self.me, Load { requests, bytes }, turn.now) {
             self.policy.hear(self.me, news);
             self.closed = news == News::Closed;
@@ -257,7 +257,7 @@ impl Peers {
         self.prompt[from] = true;
         let heard = self.roll.hear(from, head.report, &mut self.policy);
         if heard != Heard::Older {
-            let Report { requests, bytes, .. } = head.report;
+            let Report { requests, bytes, .. } = head.report.or_idle();
             self.policy.report(from, Load { requests, bytes }, turn.now);
             self.policy.hear(from, News::Load(requests));
             self.policy.hear(from, if closed { News::Closed } else { News::Open });

@@ -47,16 +47,20 @@ impl Roll {
     pub fn hear(&mut self, node: usize, report: Report, policy: &mut Policy) -> Heard {
         let entry = &mut self.nodes[node];
         entry.heard = self.clock;
-        if !std::mem::replace(&mut entry.up, true) {
-            tracing::info!("back-end {} reports again", entry.name);
-            policy.set_up(node, true);
-        }
         let heard = match entry.report {
             Some(last) if report.serial.wrapping_sub(last.serial) < ONE_RUN => Heard::Newer,
-            Some(last) if last.serial.wrapping_sub(report.serial) < ONE_RUN => return Heard::Older,
+            Some(last) if last.serial.wrapping_sub(report.serial) < ONE_RUN => Heard::Older,
             _ => Heard::First,
         };
-        entry.report = Some(report);
+        if heard != Heard::Older {
+            entry.report = Some(report);
+        }
+        let up = entry.report.is_some_and(|latest| latest.requests != Report::AWAY);
+        if std::mem::replace(&mut entry.up, up) != up {
+            let news = if up { "reports again" } else { "wants no requests" };
+            tracing::info!("back-end {} {news}", entry.name);
+            policy.set_up(node, up);
+        }
         heard
     }
 

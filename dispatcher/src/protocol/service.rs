@@ -106,7 +106,7 @@ impl Service {
         if state.roll.hear(from, head.report, &mut state.policy) != Heard::Older {
             state.update(from, now);
             if let Some(admission) = &mut state.admission {
-                admission.set(from, head.report.requests.into());
+                admission.set(from, head.report.or_idle().requests.into());
             }
         }
         state.sweep_if_due(now);

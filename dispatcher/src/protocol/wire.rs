@@ -18,6 +18,16 @@ pub(crate) struct Report {
     pub bytes: u64,
 }
 
+impl Report {
+    /// In the place of `requests`: the node runs, and wants none.
+    pub const AWAY: u32 = u32::MAX;
+
+    /// The report, with no load if the node is away.
+    pub fn or_idle(self) -> Self {
+        if self.requests == Self::AWAY { Self { requests: 0, bytes: 0, ..self } } else { self }
+    }
+}
+
 /// Starts every message from a distributor.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Head {

@@ -6,13 +6,22 @@ use handoff_cluster::message::{FlowName, Location, Reply, Request};
 use handoff_cluster::status::DistributorStatus;
 use handoff_user::{Error, Whereabouts};
 
-use crate::node::{Node, Plan};
+use super::standing::Standing;
+use crate::node::Node;
 use crate::stats;
 use crate::tls::Acceptor;
 
-pub fn answer(node: &Node, plan: &Plan, request: Request) -> Reply {
+pub fn answer(standing: &Standing, request: Request) -> Reply {
+    let node = &*standing.node;
     match request {
-        Request::Status => Reply::status(status(node, plan)),
+        Request::Status => Reply::status(status(standing)),
+        Request::Drain(draining) => standing.set_draining(draining),
+        Request::References(backend) => match node.gate.moved() {
+            Ok(moved) => {
+                Reply::Count(moved.iter().filter(|entry| entry.to == backend).count() as u64)
+            }
+            Err(error) => Reply::Refused(error.to_string()),
+        },
         Request::Locate(flows) => {
             let located: Result<_, _> = flows.into_iter().map(|flow| locate(node, flow)).collect();
             located.map_or_else(|error| Reply::Refused(error.to_string()), Reply::Located)
@@ -29,8 +38,18 @@ fn locate(node: &Node, flow: FlowName) -> Result<Location, Error> {
     })
 }
 
-fn status(node: &Node, plan: &Plan) -> Result<DistributorStatus, Error> {
+fn status(standing: &Standing) -> Result<DistributorStatus, Error> {
+    let (node, plan) = (&*standing.node, standing.plans.borrow().clone());
+    let (avoided, mut rejected) =
+        (node.membership.roster().borrow().avoided(&plan.config), plan.routing.rejected());
+    for (reason, count) in node.membership.rejected() {
+        *rejected.entry(reason).or_default() += count;
+    }
     Ok(DistributorStatus {
+        condition: standing.condition(),
+        remaining: standing.remaining(),
+        avoided,
+        rejected,
         dispatcher_fallbacks: plan.routing.fallbacks(),
         connections: node.connections.load(Relaxed) as u64,
         cache: node.cache.as_ref().map(|cache| cache.counters()).unwrap_or_default(),

@@ -1,9 +1,13 @@
 //! The control thread: start-up, reloads, stopping, and the control port.
 
 mod answer;
+mod explain;
+mod health;
+mod standing;
 mod strays;
 mod sweep;
 
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -11,20 +15,20 @@ use std::time::Duration;
 use handoff_cluster::config::Role;
 use handoff_cluster::daemon::{Setup, Signals};
 use handoff_cluster::link::{Purpose, Session};
+use handoff_cluster::membership::Condition;
+use handoff_cluster::message::Request;
 use handoff_dispatcher::Routing;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 
+use self::standing::Standing;
 use crate::Error;
 use crate::node::{Node, Phase, Plan};
 use crate::stats::Stats;
 use crate::tls::{Acceptor, Certificates};
 use crate::worker::{Delivery, Workers};
-
-/// How long requests in progress may delay a stop.
-const GRACE: Duration = Duration::from_secs(30);
 
 pub async fn run(setup: &Setup) -> Result<(), Error> {
     handoff_user::host::check_privileges()?;
@@ -45,12 +49,23 @@ pub async fn run(setup: &Setup) -> Result<(), Error> {
 
     let distributors = node.peers(Role::Distributor, Purpose::Control);
     let inboxes = workers.inboxes();
+    let standing = Rc::new(Standing::new(node.clone(), plans.subscribe()));
+    let reported = standing.clone();
+    handoff_cluster::metrics::serve(setup, move || answer::answer(&reported, Request::Status))?;
     let links = listener.run(|session: Session| match session.purpose() {
         Purpose::Control => {
-            let (node, plans) = (node.clone(), plans.subscribe());
-            spawn_local(session.serve(std::future::pending(), move |request| {
-                answer::answer(&node, &plans.borrow(), request)
-            }));
+            let standing = standing.clone();
+            spawn_local(
+                session.serve(std::future::pending(), move |request| {
+                    answer::answer(&standing, request)
+                }),
+            );
+        }
+        Purpose::Question => {
+            let standing = standing.clone();
+            spawn_local(
+                session.answer_once(async move |request| explain::answer(standing, request).await),
+            );
         }
         _ => inboxes.deliver(session),
     });
@@ -62,22 +77,32 @@ pub async fn run(setup: &Setup) -> Result<(), Error> {
             }
         }
         tracing::info!(connections = node.connections.load(Relaxed), "stopping");
-        node.phase.send_replace(Phase::Stopping);
+        let deadline = Instant::now() + node.config.health.drain_timeout;
+        let stop = async {
+            standing.drain(deadline).await;
+            node.phase.send_replace(Phase::Stopping);
+            finish_requests(&node, deadline).await;
+        };
         // A second signal ends the wait.
         tokio::select! {
-            () = finish_requests(&node) => {}
+            () = reporting(&plans, stop) => {}
             () = async { while signals.next().await.is_some() {} } => {}
         }
     };
     let result = tokio::select! {
         () = life => Ok(()),
         () = workers.failed() => Err(Error::WorkerFailed),
+        Err(error) = node.membership.run() => Err(error.into()),
+        never = health::run(&standing) => match never {},
+        never = standing.watch() => match never {},
         never = links => match never {},
         never = sweep::run(&node, &distributors) => match never {},
         () = strays::run(&node, &distributors, strays) => Ok(()),
     };
+    node.membership.declare(Condition::Down);
     node.phase.send_replace(Phase::Stopped);
     workers.join();
+    node.access_log.iter().for_each(|log| log.flush());
     result
 }
 
@@ -95,12 +120,12 @@ fn reload(node: &Node, plans: &watch::Sender<Plan>, setup: Setup) -> Result<(), 
     }
     node.meet(&setup.config)?;
     let routing = plans.borrow().routing.reloaded(&setup.config, setup.me)?;
+    node.membership.reload(&setup.config);
     plans.send_replace(Plan { config: Arc::new(setup.config), me: setup.me, routing });
-    Ok(())
+    Ok(node.access_log.iter().try_for_each(|log| log.reopen())?)
 }
 
-async fn finish_requests(node: &Node) {
-    let deadline = Instant::now() + GRACE;
+async fn finish_requests(node: &Node, deadline: Instant) {
     loop {
         // Sleeping first lets the workers say goodbye, and start on what they have just accepted.
         sleep(Duration::from_millis(50)).await;

@@ -4,6 +4,7 @@ pub mod conditions;
 pub mod path;
 pub mod range;
 mod reply;
+mod rest;
 mod root;
 mod whole;
 
@@ -17,6 +18,7 @@ use nix::errno::Errno;
 
 use self::conditions::{Selection, Version};
 use self::reply::Reply;
+pub(crate) use self::rest::{Digests, Rest};
 use self::root::Root;
 use crate::client::{Client, Served};
 use crate::http::{Request, Status};

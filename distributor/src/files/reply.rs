@@ -3,13 +3,14 @@
 use std::fmt::Write;
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use bytes::BytesMut;
 
 use super::Found;
+use super::rest::{self, Rest};
 use crate::client::{Client, Served};
 use crate::http::fields::{self, put_end, put_field, put_length};
 use crate::http::{Request, Status};
@@ -110,12 +111,19 @@ impl Reply {
     }
 
     /// Sends the reply. `read` says whether the whole request has been read.
-    pub async fn send(&self, client: &mut Client, request: &Request, read: bool) -> Served {
+    pub async fn send(mut self, client: &mut Client, request: &Request, read: bool) -> Served {
         client.long.before(Some(self.length));
-        let mut served =
-            Served { keep_alive: self.keep_alive, body_bytes: 0, status: self.status.code() };
+        let (keep_alive, status) = (self.keep_alive, self.status.code());
+        let mut served = Served { keep_alive, body_bytes: 0, status };
         match self.write(client, &mut served.body_bytes).await {
-            Ok(()) => client.complete(request, read, Served { body_bytes: self.length, ..served }),
+            Ok(None) => {
+                client.complete(request, read, Served { body_bytes: self.length, ..served })
+            }
+            Ok(Some(range)) => {
+                client.rest =
+                    self.stretches.map(|(file, _)| Box::new(Rest { file, range, keep_alive }));
+                served
+            }
             Err(error) => {
                 tracing::debug!(client = %client.peer(), %error, "a file was not sent to its end");
                 client.abort(served)
@@ -123,26 +131,26 @@ impl Reply {
         }
     }
 
-    async fn write(&self, client: &Client, sent: &mut u64) -> io::Result<()> {
-        let (stream, stall) = (&client.stream, client.timeouts.io);
-        if let Some((file, stretches)) = &self.stretches {
+    /// Gives what is left of the file, if the connection was recalled.
+    async fn write(&mut self, client: &Client, sent: &mut u64) -> io::Result<Option<Range<u64>>> {
+        if let Some((file, stretches)) = &mut self.stretches {
+            let recall = client.recall.as_ref().filter(|_| stretches.len() == 1);
             for (before, range) in stretches {
-                stream.write_all(before, Then::More, stall).await?;
-                let mut offset = range.start;
-                while offset < range.end {
-                    let count = stream.send_file(file, offset, range.end - offset, stall).await?;
-                    if count == 0 {
-                        return Err(io::Error::new(
-                            ErrorKind::UnexpectedEof,
-                            "the file has shrunk",
-                        ));
-                    }
-                    offset += count as u64;
-                    *sent += count as u64;
+                client.stream.write_all(before, Then::More, client.timeouts.io).await?;
+                let start = range.start;
+                let outcome = tokio::select! {
+                    biased;
+                    outcome = rest::send(client, file, range) => Some(outcome),
+                    Some(()) = async { recall?.raised().await; Some(()) } => None,
+                };
+                *sent += range.start - start;
+                match outcome {
+                    Some(outcome) => outcome?,
+                    None => return Ok(Some(range.clone())),
                 }
             }
         }
-        client.send_last(&self.tail, self.keep_alive).await
+        client.send_last(&self.tail, self.keep_alive).await.map(|()| None)
     }
 }
 

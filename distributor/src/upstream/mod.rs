@@ -157,7 +157,9 @@ impl<C: Connect> Upstream<C> {
                     if tap.has_fallback() && failure.status().is_some() =>
                 {
                     client.restore_head(request);
-                    return Err(io::Error::other(failure));
+                    let stalled = failure.status() == Some(Status::GATEWAY_TIMEOUT);
+                    let kind = if stalled { ErrorKind::TimedOut } else { ErrorKind::Other };
+                    return Err(io::Error::new(kind, failure));
                 }
                 Outcome::Unanswered { failure, read } => (failure, read),
             };

@@ -25,8 +25,6 @@ use crate::tls::Acceptor;
 const BACKLOG: i32 = 65535;
 /// Connections accepted before the others get a turn.
 const BURST: usize = 64;
-/// Connections over the limit that may be getting their 503. More are closed without one.
-const MAX_REFUSING: usize = 1024;
 /// The rest after an error such as a lack of descriptors.
 const BACK_OFF: Duration = Duration::from_millis(10);
 
@@ -69,6 +67,7 @@ pub async fn run(worker: Rc<Worker>, listener: AsyncFd<Socket>, local: SocketAdd
                 failing = false;
             }
             Err(error) if error.kind() != ErrorKind::ConnectionAborted => {
+                worker.stats().refused("accept_failed");
                 if !std::mem::replace(&mut failing, true) {
                     tracing::warn!(%error, "cannot accept connections for now");
                 }
@@ -95,14 +94,15 @@ fn accept(worker: &Rc<Worker>, listener: &Socket, local: SocketAddr) -> io::Resu
     match (connection.excess(), worker.node.adopter()) {
         (0, None) => drop(spawn_local(connection.run(client, false))),
         (0, Some(server)) => drop(spawn_local(super::adopt::run(connection, client, server))),
-        (1..=MAX_REFUSING, _) => drop(spawn_local(async move {
+        (excess, _) if excess <= worker.node.capacity.1 => drop(spawn_local(async move {
+            connection.worker.stats().refused("overloaded");
             // Nothing can be said before the handshake, which reading runs.
             if !client.stream.is_protected() || client.next_request().await.is_some() {
                 client.refuse(Status::SERVICE_UNAVAILABLE).await;
             }
             drop(connection);
         })),
-        _ => {}
+        _ => worker.stats().refused("overloaded_unanswered"),
     }
     Ok(())
 }

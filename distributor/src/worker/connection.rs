@@ -1,5 +1,6 @@
 //! One client's connection on this node: routes each request, and serves, moves or fetches.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +15,7 @@ use super::steer::Ticket;
 use super::{View, Worker};
 use crate::client::{Client, Served};
 use crate::http::{Request, Status};
+use crate::recall::Errand;
 use crate::stats::Stats;
 
 /// Counts against the node's limit while it exists.
@@ -22,6 +24,8 @@ pub struct Connection {
     pub ticket: Rc<Ticket>,
     /// The node's connections when this one began, itself included.
     rank: usize,
+    /// Attempts by a drain.
+    pub failed_moves: Cell<u32>,
 }
 
 /// A request that a stop waits for.
@@ -46,30 +50,56 @@ impl Connection {
         Self {
             worker: worker.clone(),
             ticket,
+            failed_moves: Cell::new(0),
             rank: worker.node.connections.fetch_add(1, Relaxed) + 1,
         }
     }
 
     /// How far over the limit it is.
     pub fn excess(&self) -> usize {
-        self.rank.saturating_sub(self.worker.node.config.limits.connections)
+        self.rank.saturating_sub(self.worker.node.capacity.0)
     }
 
     /// `routed` says that the first request was sent here by a peer, and is not routed again.
     pub async fn run(self, mut client: Client, mut routed: bool) {
         let worker = &*self.worker;
-        self.hurry_on_long_reply(&mut client);
+        self.attach(&mut client);
         let mut first = true;
-        while let Some(request) = client.next_request().await {
+        match std::mem::take(&mut client.errand) {
+            Errand::Serve => {}
+            Errand::Wait => routed = false,
+            Errand::Finish(download) => {
+                let Some(back) = Box::pin(self.resume(client, &download)).await else { return };
+                (client, first, routed) = (back, false, false);
+            }
+        }
+        loop {
+            let next = tokio::select! {
+                biased;
+                request = client.next_request() => Ok(request),
+                refuge = self.refuge(None) => Err(refuge),
+            };
+            let request = match next {
+                Ok(Some(request)) => request,
+                Ok(None) => break,
+                Err(refuge) => {
+                    let left = Box::pin(self.leave(client, refuge, Errand::Wait));
+                    let Some(back) = left.await else { return };
+                    client = back;
+                    continue;
+                }
+            };
             let (_busy, view) = (Busy::new(worker.stats()), worker.view());
             let target = view.target(&request);
-            let policy = if first { KeepAlive::Rehandoff } else { view.config.dispatch.keep_alive };
+            let moves = first || worker.evacuation.recall.is_raised();
+            let policy = if moves { KeepAlive::Rehandoff } else { view.config.dispatch.keep_alive };
             let stays = routed || (policy == KeepAlive::Stay && view.router.may_serve(target));
             let known = stays.then_some(view.me);
             let chosen = match known.or_else(|| worker.route_by_cache(&view, target, &request)) {
                 Some(chosen) => chosen,
                 None => view.router.route(target).await,
             };
+            let chosen = if routed { chosen } else { worker.correct(&view, target, chosen) };
             let peer = view
                 .config
                 .backends
@@ -83,7 +113,7 @@ impl Connection {
                     Departure::Gone => return worker.costs.moved(time),
                     Departure::Stayed { client: back, reachable } => {
                         (client, source) = (back, reachable.then_some(peer));
-                        self.hurry_on_long_reply(&mut client);
+                        self.attach(&mut client);
                     }
                 }
             }
@@ -91,7 +121,15 @@ impl Connection {
                 client.close_after_reply();
             }
             let served = self.serve(&view, target, source, routed, &mut client, &request).await;
-            worker.costs.learn_size(target, served.body_bytes);
+            worker.log(&client, &request, served);
+            if let Some(rest) = client.rest.take() {
+                let Some(back) = Box::pin(self.finish(client, &request, *rest)).await else {
+                    return;
+                };
+                client = back;
+            } else {
+                worker.costs.learn_size(target, served.body_bytes);
+            }
             (first, routed) = (false, false);
         }
         client.close().await;
@@ -129,11 +167,14 @@ impl Connection {
         if routed || view.router.may_serve(target) {
             worker.deliver(view, target, client, request).await
         } else {
+            worker.stats().refused("pool_unreachable");
             Box::pin(client.answer(request, Status::SERVICE_UNAVAILABLE)).await
         }
     }
 
-    fn hurry_on_long_reply(&self, client: &mut Client) {
+    /// Has a long reply steered at once, and broken off by a drain.
+    pub(super) fn attach(&self, client: &mut Client) {
+        client.recall = Some(self.worker.evacuation.recall.clone());
         let (worker, ticket) = (self.worker.clone(), self.ticket.clone());
         client.on_long_reply(Box::new(move || worker.steering.hurry(&ticket)));
     }

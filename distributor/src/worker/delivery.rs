@@ -61,7 +61,9 @@ impl Worker {
                 Box::pin(caching.serve(&ForTarget(self, view, target), client, request)).await
             }
             (None, Delivery::Files(files)) => files.serve(client, request).await,
-            (None, Delivery::Upstream(upstream)) => upstream.serve(client, request).await,
+            (None, Delivery::Upstream(upstream)) => {
+                self.proxy(upstream, (view, target), client, request).await
+            }
         };
         in_progress.finish(served.body_bytes);
         served

@@ -13,8 +13,10 @@ use super::Worker;
 use super::connection::Connection;
 use crate::carried::Carried;
 use crate::client::Client;
+use crate::recall::Errand;
 
 /// What came of an attempt to give a connection away.
+#[allow(clippy::large_enum_variant, reason = "it is taken apart at once, and never stored")]
 pub enum Departure {
     /// It is with the peer, or has ended.
     Gone,
@@ -46,13 +48,19 @@ pub async fn give(connection: &Connection, client: Client, peer: IpAddr) -> Depa
         Ok((offered, offer)) => (offered, link.call(&offer)),
         Err(Declined { error, stream }) => return stay(stream, reason(&error)),
     };
+    let frozen = Instant::now();
     match reply.await {
         Ok(Reply::Done) => {
+            let confirmed = Instant::now();
             stats.handed_off.add();
             if let Err(error) = offered.accepted() {
                 tracing::warn!(client = %address, %error, "cannot pass a moved connection's packets on");
             }
-            stats.handoff_took(started.elapsed());
+            let released = Instant::now();
+            stats.freeze.add(frozen - started);
+            stats.offer.add(confirmed - frozen);
+            stats.release.add(released - confirmed);
+            stats.handoff_took(released - started);
             Departure::Gone
         }
         Ok(Reply::Refused(reason)) => stay(offered.refused().ok(), &format!("refused_{reason}")),
@@ -86,7 +94,14 @@ pub fn freeze(connection: &Connection, socket: TcpStream) -> Result<(Frozen, Sna
 
 /// Answers a request on a link for offers.
 pub fn answer(worker: &Rc<Worker>, request: Request) -> Reply {
-    let Request::Offer(offer) = request else { return Reply::Unsupported };
+    let offer = match request {
+        Request::Offer(offer) => offer,
+        Request::CanFinish(download) => {
+            let objection = worker.objection(&Errand::Finish(download));
+            return objection.map_or(Reply::Done, |reason| Reply::Refused(reason.into()));
+        }
+        _ => return Reply::Unsupported,
+    };
     match Carried::from_offer(offer)
         .and_then(|(snapshot, carried)| take(worker, &snapshot, carried))
     {
@@ -107,13 +122,19 @@ fn take(worker: &Rc<Worker>, snapshot: &Snapshot, carried: Carried) -> Result<Re
     if carried.layer.is_some() && worker.node.tls.is_none() {
         return Ok(Reply::Refused("no_tls".into()));
     }
+    if let Some(reason) = worker.objection(&carried.place.errand) {
+        return Ok(Reply::Refused(reason.into()));
+    }
+    let started = Instant::now();
     if worker.node.adopter().is_some() {
         super::adopt::take(connection, snapshot, &carried.buffer)?;
         worker.stats().received.add();
+        worker.stats().restore.add(started.elapsed());
         return Ok(Reply::Done);
     }
     let socket = worker.node.gate.restore(snapshot)?;
     worker.stats().received.add();
+    worker.stats().restore.add(started.elapsed());
     spawn_local(
         connection.run(Client::from_parts(socket, flow.client, carried, worker.timeouts), true),
     );

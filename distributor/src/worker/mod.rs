@@ -2,9 +2,11 @@
 
 mod accept;
 mod adopt;
+mod avoid;
 mod cached;
 mod connection;
 mod delivery;
+mod evacuate;
 mod fetch;
 mod handoff;
 mod keep_alive;
@@ -22,12 +24,15 @@ use handoff_dispatcher::Router;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
+pub use avoid::substitute;
 pub use delivery::Delivery;
 pub use threads::Workers;
 
 use crate::Error;
+use crate::access;
 use crate::caching::Caching;
-use crate::client::Timeouts;
+use crate::client::{Client, Served, Timeouts};
+use crate::http::Request;
 use crate::node::{Node, Phase, Plan};
 use crate::stats::Stats;
 
@@ -47,6 +52,10 @@ struct Worker {
     costs: keep_alive::Costs,
     tracker: adopt::Tracker,
     phase: watch::Receiver<Phase>,
+    outlook: avoid::Outlook,
+    evacuation: evacuate::Evacuation,
+    /// Lines of the access log that have not been passed on.
+    lines: RefCell<Vec<u8>>,
 }
 
 /// A worker's form of the [`Plan`]. A request keeps the one that it began with.
@@ -82,11 +91,15 @@ impl Worker {
             tracker: adopt::Tracker::default(),
             view: RefCell::new(View::new(plan)?),
             phase: node.phase.subscribe(),
+            outlook: avoid::Outlook::new(node.membership.roster().borrow().clone()),
+            evacuation: evacuate::Evacuation::default(),
+            lines: RefCell::default(),
             node,
         });
         for (_, local) in &worker.node.listeners {
             spawn_local(accept::run(worker.clone(), accept::listen(&worker.node, *local)?, *local));
         }
+        worker.choose_witnesses();
         spawn_local(steer::run(worker.clone()));
         if worker.node.adopter().is_some() {
             spawn_local(adopt::track(worker.clone()));
@@ -100,18 +113,29 @@ impl Worker {
         mut plans: watch::Receiver<Plan>,
     ) {
         let mut housekeeping = tokio::time::interval(HOUSEKEEPING);
+        let mut roster = self.node.membership.roster();
+        roster.mark_changed();
         let mut stopped = std::pin::pin!(self.node.reaches(Phase::Stopped));
         loop {
             tokio::select! {
-                () = &mut stopped => return,
+                () = &mut stopped => return self.pass_lines_on(),
+                Ok(()) = roster.changed() => {
+                    let now = roster.borrow_and_update().clone();
+                    self.follow(now);
+                }
                 Some(session) = sessions.recv() => self.take(session),
                 Ok(()) = plans.changed() => match View::new(plans.borrow_and_update().clone()) {
-                    Ok(view) => drop(self.view.replace(view)),
+                    Ok(view) => {
+                        self.view.replace(view);
+                        self.choose_witnesses();
+                    }
                     Err(error) => tracing::error!("a worker keeps the old configuration: {error}"),
                 },
                 _ = housekeeping.tick() => {
                     self.delivery.sweep();
                     self.fetcher.sweep();
+                    self.outlook.refresh();
+                    self.pass_lines_on();
                 }
             }
         }
@@ -128,6 +152,35 @@ impl Worker {
         } else {
             let stop = self.node.reaches(Phase::Stopping);
             spawn_local(session.serve(stop, move |request| handoff::answer(&worker, request)));
+        }
+    }
+
+    /// Names who is asked about the offers on a silent link: two front-ends and three back-ends.
+    fn choose_witnesses(&self) {
+        let config = self.view().config.clone();
+        let some = |role, count| {
+            let others =
+                config.nodes(role).into_iter().filter(|node| node.address != self.node.address);
+            others.take(count).map(|node| config.control_address(role, node)).collect::<Vec<_>>()
+        };
+        let nodes = [some(Role::Forwarder, 2), some(Role::Distributor, 3)].concat();
+        self.targets.set_witnesses(nodes, 5 * config.health.probe_interval);
+    }
+
+    fn log(&self, client: &Client, request: &Request, served: Served) {
+        if self.node.access_log.is_some() {
+            let now = std::time::SystemTime::now();
+            access::line(&mut self.lines.borrow_mut(), client.peer().ip(), now, request, served);
+            if self.lines.borrow().len() >= access::BATCH {
+                self.pass_lines_on();
+            }
+        }
+    }
+
+    fn pass_lines_on(&self) {
+        let lines = self.lines.take();
+        if !lines.is_empty() && self.node.access_log.as_ref().is_some_and(|log| !log.write(lines)) {
+            self.stats().refused("access_log_batch");
         }
     }
 

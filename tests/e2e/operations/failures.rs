@@ -1,0 +1,141 @@
+//! Each failure under load, with every body checked.
+
+use std::time::Instant;
+
+use handoff_cluster::config::Role;
+use handoff_lab::{Cluster, wait_until};
+use nix::sys::signal::{Signal, killpg};
+
+use super::traffic::Traffic;
+use super::*;
+use crate::support::{succeeds, total};
+
+/// Drops what `node` receives, if it matches.
+fn drop_input(cluster: &Cluster, node: &str, matching: &str) {
+    let chain = format!("chain input {{ type filter hook input priority 0; {matching} drop; }}");
+    cluster.host(node).unwrap().run("nft", &[&format!("table inet fault {{ {chain}; }}")]).unwrap();
+}
+
+fn heal(cluster: &Cluster, node: &str) {
+    cluster.host(node).unwrap().run("nft", &["delete table inet fault"]).unwrap();
+}
+
+fn sum(cluster: &Cluster, count: fn(&DistributorStatus) -> u64) -> u64 {
+    total(&BACKENDS.map(|name| backend(cluster, name)), count)
+}
+
+fn b2_fails(cluster: &mut Cluster, fail: fn(&Cluster), mend: fn(&mut Cluster)) {
+    let traffic = Traffic::start(cluster);
+    wait_until_used(cluster, "b2");
+    let failed = Instant::now();
+    fail(cluster);
+    wait_until_seen(cluster, "b2", "down");
+    let noticed = Instant::now();
+    eprintln!("avoided after {:?}", noticed - failed);
+    // With the back-end still away, every one of these must be answered by another.
+    let load = handoff_lab::Load::new(cluster.service(), cluster.site().pages()).concurrency(4);
+    load.run(cluster.client()).unwrap().all_correct().unwrap();
+    mend(cluster);
+    wait_until_seen(cluster, "b2", "serving");
+    wait_until_used(cluster, "b2");
+    traffic.finish_excusing(Some(noticed));
+}
+
+#[test]
+fn a_backend_that_is_killed_hangs_or_is_cut_off_is_avoided_and_rejoins() {
+    fn b2(cluster: &Cluster) -> &handoff_lab::Process {
+        cluster.daemon(Role::Distributor, "b2").unwrap()
+    }
+    let cluster = &mut alert().start().unwrap();
+    b2_fails(cluster, |it| b2(it).kill(), |it| it.start(Role::Distributor, &["b2"]).unwrap());
+    b2_fails(
+        cluster,
+        |it| b2(it).signal(Signal::SIGSTOP).unwrap(),
+        |it| b2(it).signal(Signal::SIGCONT).unwrap(),
+    );
+    b2_fails(cluster, |it| drop_input(it, "b2", ""), |it| heal(it, "b2"));
+}
+
+#[test]
+fn no_request_fails_when_a_server_hangs_or_dies() {
+    let cluster = alert().nginx("").set("health.check_interval", "500ms").start().unwrap();
+    let (traffic, nginx) = (Traffic::start(&cluster), cluster.nginx("b2").unwrap());
+    wait_until_used(&cluster, "b2");
+    killpg(nginx.pid(), Signal::SIGSTOP).unwrap();
+    wait_until_seen(&cluster, "b2", "unhealthy");
+    // The requests that were waiting for it end while it still hangs.
+    traffic.finish();
+    assert!(sum(&cluster, |node| node.retried) > 0);
+
+    let traffic = Traffic::start(&cluster);
+    killpg(nginx.pid(), Signal::SIGCONT).unwrap();
+    wait_until_seen(&cluster, "b2", "serving");
+    wait_until_used(&cluster, "b2");
+    // A kill could cut a reply in two, which nothing can mend.
+    nginx.signal(Signal::SIGQUIT).unwrap();
+    wait_until_seen(&cluster, "b2", "unhealthy");
+    traffic.finish();
+}
+
+#[test]
+fn a_server_that_fails_its_check_path_is_avoided_before_any_request_meets_it() {
+    let check = "location = /up { open_file_cache off; if (-f $document_root/down-$server_addr) { return 503; } return 204; }";
+    let recipe = alert().nginx(check).set("health.check_path", "/up");
+    let cluster = recipe.set("health.check_interval", "500ms").start().unwrap();
+    let flag = cluster.site().root().join("down-127.0.0.1");
+    std::fs::write(&flag, "").unwrap();
+    BACKENDS.iter().for_each(|name| wait_until_seen(&cluster, name, "unhealthy"));
+    // With all of them unhealthy, all are still used.
+    Traffic::start(&cluster).finish();
+    std::fs::remove_file(flag).unwrap();
+    BACKENDS.iter().for_each(|name| wait_until_seen(&cluster, name, "serving"));
+}
+
+#[test]
+fn nothing_is_lost_with_the_dispatchers_or_with_a_fifth_of_the_datagrams() {
+    let dispatchers: toml::Table = toml::toml! {
+        all = [{ name = "d1", address = "10.77.0.1" }, { name = "d2", address = "10.77.0.11" }]
+    };
+    let mut cluster = alert().set("dispatcher", dispatchers["all"].clone()).start().unwrap();
+    let decides = |cluster: &Cluster, name| {
+        let decisions =
+            || report(cluster, Role::Dispatcher, name).unwrap()["decisions"].as_u64().unwrap();
+        let before = decisions();
+        wait_until(&format!("{name} to decide"), || decisions() > before + 20).unwrap();
+    };
+    let traffic = Traffic::start(&cluster);
+    drop_input(&cluster, "fe1", "udp dport 7402");
+    decides(&cluster, "d2");
+    cluster.daemon(Role::Dispatcher, "d2").unwrap().kill();
+    let before = sum(&cluster, |node| node.dispatcher_fallbacks);
+    wait_until("the hash to decide", || {
+        sum(&cluster, |node| node.dispatcher_fallbacks) > before + 20
+    })
+    .unwrap();
+    cluster.daemon(Role::Dispatcher, "d1").unwrap().kill();
+    heal(&cluster, "fe1");
+    cluster.start(Role::Dispatcher, &["d1"]).unwrap();
+    decides(&cluster, "d1");
+
+    for node in ["fe1", "b1", "b2", "b3"] {
+        drop_input(&cluster, node, "meta l4proto udp numgen random mod 5 == 0");
+    }
+    traffic.go_on(300);
+    traffic.finish();
+}
+
+#[test]
+fn nothing_is_lost_in_a_partition_between_backends() {
+    // The verdict must come in time however busy the machine is.
+    let cluster = alert().set("limits.handoff_timeout", "30s").start().unwrap();
+    let traffic = Traffic::start(&cluster);
+    traffic.go_on(64);
+    // From here on b1's offers to b2 do not arrive, and b2's arrive but their answers do not.
+    drop_input(&cluster, "b2", "ip saddr 10.77.0.11");
+    let unreachable = |name| backend(&cluster, name).handoff_failures.contains_key("unreachable");
+    wait_until("both to give up on each other", || unreachable("b1") && unreachable("b2")).unwrap();
+    traffic.finish();
+    assert!(backend(&cluster, "b1").handoff_failures["undelivered"] > 0);
+    assert_eq!(sum(&cluster, |node| node.handed_off), sum(&cluster, |node| node.received));
+    succeeds(command(&cluster, &["status"]));
+}
