@@ -105,6 +105,8 @@ struct Shared {
     diag: Diag,
     counters: Counters,
     address: IpAddr,
+    /// Of the interface with that address.
+    mac: [u8; 6],
     services: Vec<SocketAddr>,
     translate: bool,
     adopter: Option<adopt::Adopter>,
@@ -136,6 +138,7 @@ impl Gate {
             hops: Hops::new(&mut object, translate)?,
             diag: Diag::open()?,
             counters: object.counters()?,
+            mac: interfaces[0].mac,
             address,
             services,
             translate,

@@ -2,6 +2,7 @@
 
 use std::net::TcpStream;
 
+use handoff_common::gate::State;
 use handoff_common::protocol::{RESTORE, RestoreStep};
 
 use super::Gate;
@@ -23,6 +24,9 @@ impl Gate {
                 RestoreStep::Build => socket = Ok(self.build(snapshot, &flow)?),
                 RestoreStep::OpenGate => self.shared.entries.lock(&flow).remove()?,
                 RestoreStep::Resume => {
+                    if let Some(ack) = repair::primer_ack(snapshot, flow, self.shared.mac) {
+                        self.pen.inject(&ack);
+                    }
                     repair::resume(socket.as_ref().map_err(|_| Error::Closing)?, snapshot)?
                 }
             }
@@ -44,12 +48,14 @@ impl Gate {
     fn evict(&self, flow: &Flow) -> Result<(), Error> {
         let (diag, entries) = (&self.shared.diag, &self.shared.entries);
         let Some(old) = diag.find(flow)? else { return Ok(()) };
+        let place = entries.lock(flow);
+        let has_left = place.get()?.is_some_and(|entry| entry.state() == State::Moved);
         match old.life {
-            Life::Open => Err(Error::Occupied),
+            // A socket that was given away lingers while a child process has not reached its `exec`.
+            Life::Open if !has_left => Err(Error::Occupied),
             Life::TimeWait => diag.destroy(flow, old),
             // Destroying this one makes it send a reset, which the gate must stop.
-            Life::Transient => {
-                let place = entries.lock(flow);
+            Life::Open | Life::Transient => {
                 let before = place.swap(&entries.fresh())?;
                 let destroyed = diag.destroy(flow, old);
                 place.revert(before)?;

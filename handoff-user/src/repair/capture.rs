@@ -18,6 +18,12 @@ use crate::sys::tcp::{self, Queued};
 /// A peek of the send queue starts at a whole buffer, which is at most this far before the first
 /// unacknowledged byte.
 const LARGEST_BUFFER: usize = 512 << 10;
+/// What the buffers of a new socket surely hold.
+const DEFAULT_SEND_ROOM: usize = 4 << 10;
+const DEFAULT_RECEIVE_ROOM: usize = 64 << 10;
+/// A client with a shorter round trip, in microseconds, is taken to be a regular on the local network,
+/// whose timeout the target's kernel remembers from earlier connections.
+const NEARBY: u32 = 5000;
 
 /// Returns the snapshot, and the sequence number after the last byte written.
 pub(crate) fn capture(
@@ -30,12 +36,15 @@ pub(crate) fn capture(
     let (received, incoming) = receive_queue(socket, Snapshot::MAX_QUEUED - outgoing.len())?;
 
     // Last, because a FIN that came before this point is counted in `received`.
-    let [state, _, _, _, _, options, scales, _]: [u8; 8] = tcp::TCP_INFO.get(socket)?;
+    let info: [u32; 18] = tcp::TCP_INFO.get(socket)?;
+    let ([state, ..], [_, options, scales, _], rtt) =
+        (info[0].to_ne_bytes(), info[1].to_ne_bytes(), info[17]);
     const ESTABLISHED: u8 = 1;
     if state != ESTABLISHED {
         return Err(Error::Closing);
     }
-    let [timestamps, sack, window_scale] = [1, 2, 4].map(|bit| options & bit != 0);
+    let [timestamps, sack, window_scale, microseconds] =
+        [1, 2, 4, 64].map(|bit| options & bit != 0);
     let scales = if cfg!(target_endian = "little") {
         [scales & 0xf, scales >> 4]
     } else {
@@ -49,6 +58,9 @@ pub(crate) fn capture(
             tcp::TCP_KEEPCNT.get(socket)?,
         ]),
     };
+    let carry_rtt = timestamps && (rtt >= NEARBY || (rtt != 0 && !outgoing.is_empty()));
+    let promised = incoming.len() + window.advertised() as usize;
+    let size_if = |large: bool, buffer: tcp::Opt| large.then(|| buffer.get(socket)).transpose();
     let tcp = TcpState {
         flow,
         client_isn,
@@ -59,7 +71,10 @@ pub(crate) fn capture(
         window_scale: window_scale.then_some(scales),
         sack,
         clock: timestamps.then(|| tcp::TCP_TIMESTAMP.get(socket)).transpose()?,
+        round_trip: carry_rtt.then_some(if microseconds { rtt } else { rtt / 1000 }),
         window,
+        send_buffer: size_if(outgoing.len() > DEFAULT_SEND_ROOM, tcp::SO_SNDBUF)?,
+        receive_buffer: size_if(promised > DEFAULT_RECEIVE_ROOM, tcp::SO_RCVBUF)?,
         nodelay: tcp::TCP_NODELAY.get::<i32>(socket)? != 0,
         keep_alive,
     };

@@ -2,7 +2,9 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use etherparse::{EtherType, Ethernet2Header, IpNumber, Ipv4Header, Ipv6Header, TcpHeader};
+use etherparse::{
+    EtherType, Ethernet2Header, IpNumber, Ipv4Header, Ipv6Header, TcpHeader, TcpOptionElement,
+};
 use handoff_common::adopt::{Negotiated, Order};
 
 use super::Snapshot;
@@ -45,12 +47,11 @@ impl Forger {
             return Err(Error::NotAdoptable("its segment size is below the kernel's minimum"));
         }
         let ([theirs, ours], clock) =
-            (tcp.window_scale.unwrap_or_default(), tcp.clock.unwrap_or(0));
+            (tcp.window_scale.unwrap_or_default(), tcp.resumed_clock().unwrap_or(0));
         let options =
             [false, tcp.window_scale.is_some(), tcp.sack, tcp.clock.is_some(), clock & 1 != 0];
         let negotiated = Negotiated {
-            // As in a restore, the value that was read may be one tick behind.
-            clock: clock.wrapping_add(2),
+            clock,
             mss: tcp.mss.try_into().unwrap_or(u16::MAX),
             shifts: [ours, theirs],
             options: options.map(u8::from),
@@ -86,38 +87,68 @@ impl Forger {
             TcpHeader::new(client.port(), local.port(), seq, window.try_into().unwrap_or(u16::MAX));
         (tcp.ack, tcp.psh, tcp.acknowledgment_number) =
             (true, true, self.ack.wrapping_add(progress.acknowledged as u32));
-        let length = (tcp.header_len() + payload.len()) as u16;
-
-        let mut frame = Vec::with_capacity(payload.len() + 128);
-        frame.resize(tap::HEADER, 0);
-        let ether_type = if local.is_ipv4() { EtherType::IPV4 } else { EtherType::IPV6 };
-        frame.extend(Ethernet2Header { ether_type, ..Ethernet2Header::default() }.to_bytes());
-        match (client.ip(), local.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => {
-                let mut ip = Ipv4Header::new(length, 64, IpNumber::TCP, from.octets(), to.octets())
-                    .unwrap_or_default();
-                ip.header_checksum = ip.calc_header_checksum();
-                frame.extend_from_slice(&ip.to_bytes());
-            }
-            (IpAddr::V6(from), IpAddr::V6(to)) => {
-                let (source, destination) = (from.octets(), to.octets());
-                let ip = Ipv6Header {
-                    payload_length: length,
-                    next_header: IpNumber::TCP,
-                    hop_limit: 64,
-                    source,
-                    destination,
-                    ..Ipv6Header::default()
-                };
-                frame.extend(ip.to_bytes());
-            }
-            // A snapshot has one family, and the adopter would drop such a frame.
-            _ => {}
-        }
-        tap::skip_tcp_checksum(&mut frame);
-        frame.extend_from_slice(&tcp.to_bytes());
-        frame.extend_from_slice(payload);
+        let mut frame = from_client(self.flow, [0; 6], &tcp, payload);
         frame.extend_from_slice(sys::bytes_of(order));
         frame
     }
+}
+
+/// The ACK that gives a restored socket the source's round-trip time, for the interface with `mac`.
+///
+/// No socket option sets that time, and without it the first loss waits one to three seconds. But
+/// the kernel times an ACK by the timestamp that it echoes, so this one echoes one that is as old.
+pub fn primer_ack(snapshot: &Snapshot, flow: Flow, mac: [u8; 6]) -> Option<Vec<u8>> {
+    let state = &snapshot.tcp;
+    let echo = state.resumed_clock()?.wrapping_sub(state.round_trip?);
+    let window = state.window.0[1] >> state.window_scale.unwrap_or_default()[0].min(14);
+    let seq = state.receive_seq.wrapping_add(snapshot.incoming.len() as u32);
+    let window = window.try_into().unwrap_or(u16::MAX);
+    let mut tcp = TcpHeader::new(flow.client.port(), flow.local.port(), seq, window);
+    (tcp.ack, tcp.acknowledgment_number) = (true, state.send_seq);
+    // The kernel takes a client's clock of 0 as unknown, and so accepts whatever comes next.
+    tcp.set_options(&[TcpOptionElement::Timestamp(0, echo)]).ok()?;
+    Some(from_client(flow, mac, &tcp, &[]))
+}
+
+/// A frame for a TAP device.
+fn from_client(
+    Flow { client, local }: Flow,
+    mac: [u8; 6],
+    tcp: &TcpHeader,
+    payload: &[u8],
+) -> Vec<u8> {
+    let length = (tcp.header_len() + payload.len()) as u16;
+
+    let mut frame = Vec::with_capacity(payload.len() + 128);
+    frame.resize(tap::HEADER, 0);
+    let ether_type = if local.is_ipv4() { EtherType::IPV4 } else { EtherType::IPV6 };
+    frame.extend(
+        Ethernet2Header { destination: mac, ether_type, ..Ethernet2Header::default() }.to_bytes(),
+    );
+    match (client.ip(), local.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            let mut ip = Ipv4Header::new(length, 64, IpNumber::TCP, from.octets(), to.octets())
+                .unwrap_or_default();
+            ip.header_checksum = ip.calc_header_checksum();
+            frame.extend_from_slice(&ip.to_bytes());
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            let (source, destination) = (from.octets(), to.octets());
+            let ip = Ipv6Header {
+                payload_length: length,
+                next_header: IpNumber::TCP,
+                hop_limit: 64,
+                source,
+                destination,
+                ..Ipv6Header::default()
+            };
+            frame.extend(ip.to_bytes());
+        }
+        // A snapshot has one family, and the adopter would drop such a frame.
+        _ => {}
+    }
+    tap::skip_tcp_checksum(&mut frame);
+    frame.extend_from_slice(&tcp.to_bytes());
+    frame.extend_from_slice(payload);
+    frame
 }

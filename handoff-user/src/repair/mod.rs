@@ -9,7 +9,7 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 pub(crate) use capture::capture;
-pub(crate) use forge::{Forger, MAX_PAYLOAD, Progress};
+pub(crate) use forge::{Forger, MAX_PAYLOAD, Progress, primer_ack};
 pub(crate) use restore::{build, resume};
 pub use snapshot::Snapshot;
 

@@ -10,9 +10,8 @@ use super::{RECEIVE_QUEUE, SEND_QUEUE};
 use crate::error::{During, Error};
 use crate::sys::tcp;
 
-/// What the buffers of a new socket surely hold.
-const DEFAULT_SEND_ROOM: usize = 4 << 10;
-const DEFAULT_RECEIVE_ROOM: usize = 64 << 10;
+/// A buffer size, while a queue is filled, that no snapshot reaches with any overhead.
+const AMPLE: u32 = 1 << 30;
 
 /// Builds the socket and leaves it in repair mode, where it sends nothing and closes silently.
 pub(crate) fn build(snapshot: &Snapshot, local: SocketAddr) -> Result<TcpStream, Error> {
@@ -20,11 +19,13 @@ pub(crate) fn build(snapshot: &Snapshot, local: SocketAddr) -> Result<TcpStream,
     let socket = Socket::new(Domain::for_address(local), Type::STREAM.nonblocking(), None)
         .during("socket")?;
     super::enter(&socket)?;
-    size_buffers(&socket, snapshot)?;
+    // `connect` works the largest window out from this.
+    resize(&socket, tcp::SO_RCVBUFFORCE, state.receive_buffer)?;
     // The segment size is worked out in `connect`, and would otherwise stay at 524 bytes.
     tcp::TCP_MAXSEG.set(&socket, state.mss.clamp(88, 32767))?;
     socket.bind(&local.into()).during("bind")?;
-    for (queue, seq) in [(SEND_QUEUE, state.send_seq), (RECEIVE_QUEUE, state.receive_seq)] {
+    let send_seq = state.send_seq.wrapping_sub(primer(state).len() as u32);
+    for (queue, seq) in [(SEND_QUEUE, send_seq), (RECEIVE_QUEUE, state.receive_seq)] {
         tcp::TCP_REPAIR_QUEUE.set(&socket, queue)?;
         tcp::TCP_QUEUE_SEQ.set(&socket, seq)?;
     }
@@ -35,13 +36,8 @@ pub(crate) fn build(snapshot: &Snapshot, local: SocketAddr) -> Result<TcpStream,
         result => result.during("connect")?,
     }
     set_options(&socket, state)?;
-    fill(&socket, &snapshot.incoming).during("restoring the receive queue")?;
-    // Sent data must be restored as sent, or the client's ACKs for it would be dropped.
-    let sent = &snapshot.outgoing[..snapshot.unacknowledged()];
-    if !sent.is_empty() {
-        tcp::TCP_REPAIR_QUEUE.set(&socket, SEND_QUEUE)?;
-        fill(&socket, sent).during("restoring the send queue")?;
-    }
+    fill_receive_queue(&socket, snapshot)?;
+    fill_with_sent(&socket, snapshot)?;
     tcp::TCP_REPAIR_WINDOW.set(&socket, state.window.0)?;
     Ok(socket.into())
 }
@@ -53,36 +49,56 @@ pub(crate) fn resume(socket: &TcpStream, snapshot: &Snapshot) -> Result<(), Erro
     let settled = snapshot.outgoing.is_empty()
         && snapshot.incoming.is_empty()
         && state.window.acknowledged() == state.receive_seq;
-    let resumed = super::leave(socket, !settled).map_err(io::Error::other).and_then(|()| {
-        fill(&SockRef::from(socket), &snapshot.outgoing[snapshot.unacknowledged()..])
-    });
+    let resumed = super::leave(socket, !settled)
+        .and_then(|()| fill_with_unsent(&SockRef::from(socket), snapshot));
     resumed.map_err(|error| {
         let _ = super::reset_on_close(socket);
-        Error::Broken(error)
+        Error::Broken(io::Error::other(error))
     })
 }
 
-/// Makes room for both queues, and for all that the client was told that it may send.
-fn size_buffers(socket: &Socket, snapshot: &Snapshot) -> Result<(), Error> {
-    let send = snapshot.outgoing.len();
-    let receive = snapshot.incoming.len()
-        + (snapshot.tcp.window.advertised() as usize).min(Snapshot::MAX_QUEUED);
-    // The kernel doubles these for its own bookkeeping, which costs more where segments are small.
-    let with_overhead = |bytes: usize| {
-        (bytes + bytes / snapshot.tcp.mss.max(88) as usize * 512 + (64 << 10)) as i32
-    };
-    let (force_send, force_receive) = (send > DEFAULT_SEND_ROOM, receive > DEFAULT_RECEIVE_ROOM);
-    if force_send {
-        tcp::SO_SNDBUFFORCE.set(socket, with_overhead(send))?;
+/// Sizes a buffer. It ends as large as the source's: any margin would compound from move to move.
+fn resize(socket: &Socket, buffer: tcp::Opt, bytes: Option<u32>) -> Result<(), Error> {
+    let Some(bytes) = bytes else { return Ok(()) };
+    // The kernel doubles the value, and ends autotuning unless the lock is cleared.
+    buffer.set(socket, bytes.min(AMPLE) / 2)?;
+    tcp::SO_BUF_LOCK.set(socket, 0)
+}
+
+fn fill_receive_queue(socket: &Socket, snapshot: &Snapshot) -> Result<(), Error> {
+    let size = snapshot.tcp.receive_buffer.filter(|_| !snapshot.incoming.is_empty());
+    resize(socket, tcp::SO_RCVBUFFORCE, size.and(Some(AMPLE)))?;
+    fill(socket, &snapshot.incoming).during("restoring the receive queue")?;
+    resize(socket, tcp::SO_RCVBUFFORCE, size)
+}
+
+/// Sent data must be restored as sent, or the client's ACKs for it would be dropped.
+fn fill_with_sent(socket: &Socket, snapshot: &Snapshot) -> Result<(), Error> {
+    resize(socket, tcp::SO_SNDBUFFORCE, snapshot.tcp.send_buffer.and(Some(AMPLE)))?;
+    let (primer, sent) = (primer(&snapshot.tcp), &snapshot.outgoing[..snapshot.unacknowledged()]);
+    if primer.is_empty() && sent.is_empty() {
+        return Ok(());
     }
-    if force_receive {
-        tcp::SO_RCVBUFFORCE.set(socket, with_overhead(receive))?;
+    tcp::TCP_REPAIR_QUEUE.set(socket, SEND_QUEUE)?;
+    // Apart, since only an ACK for a whole buffer is timed.
+    fill(socket, primer).and_then(|()| fill(socket, sent)).during("restoring the send queue")
+}
+
+fn fill_with_unsent(socket: &Socket, snapshot: &Snapshot) -> Result<(), Error> {
+    let unsent = &snapshot.outgoing[snapshot.unacknowledged()..];
+    if !unsent.is_empty() {
+        // A host's `tcp_notsent_lowat` would stop the write part of the way. 0 goes back to it.
+        tcp::TCP_NOTSENT_LOWAT.set(socket, AMPLE)?;
+        fill(socket, unsent).during("restoring unsent data")?;
+        tcp::TCP_NOTSENT_LOWAT.set(socket, 0)?;
     }
-    if force_send || force_receive {
-        // A forced size would otherwise end autotuning.
-        tcp::SO_BUF_LOCK.set(socket, 0)?;
-    }
-    Ok(())
+    resize(socket, tcp::SO_SNDBUFFORCE, snapshot.tcp.send_buffer)
+}
+
+/// A stand-in for the last byte that the client acknowledged, which [`primer_ack`](super::primer_ack)
+/// acknowledges again. Were it ever sent, the client would discard it as a duplicate.
+fn primer(state: &TcpState) -> &'static [u8] {
+    if state.round_trip.is_some() { &[0] } else { &[] }
 }
 
 fn set_options(socket: &Socket, state: &TcpState) -> Result<(), Error> {
@@ -101,9 +117,8 @@ fn set_options(socket: &Socket, state: &TcpState) -> Result<(), Error> {
         count += 1;
     }
     tcp::TCP_REPAIR_OPTIONS.set_all(socket, &options[..count])?;
-    if let Some(clock) = state.clock {
-        // The lowest bit selects the clock's unit, so the value read may be one tick behind.
-        tcp::TCP_TIMESTAMP.set(socket, clock.wrapping_add(2))?;
+    if let Some(clock) = state.resumed_clock() {
+        tcp::TCP_TIMESTAMP.set(socket, clock)?;
     }
     if state.nodelay {
         tcp::TCP_NODELAY.set(socket, 1)?;

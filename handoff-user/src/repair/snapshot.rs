@@ -37,10 +37,24 @@ pub(super) struct TcpState {
     pub sack: bool,
     /// Our timestamp clock, if timestamps were negotiated.
     pub clock: Option<u32>,
+    /// The smoothed round-trip time in the clock's ticks, if the target is to be given it.
+    pub round_trip: Option<u32>,
     pub window: Window,
+    /// The size of the send buffer, if a new socket's might be too small.
+    pub send_buffer: Option<u32>,
+    /// Likewise for the receive buffer.
+    pub receive_buffer: Option<u32>,
     pub nodelay: bool,
     /// Idle time, interval and count, if keep-alive probes are on.
     pub keep_alive: Option<[i32; 3]>,
+}
+
+impl TcpState {
+    /// Where the target's clock starts. The lowest bit selects the clock's unit, so the value that
+    /// was read may be one tick behind.
+    pub fn resumed_clock(&self) -> Option<u32> {
+        self.clock.map(|clock| clock.wrapping_add(2))
+    }
 }
 
 /// The kernel's `struct tcp_repair_window`: `snd_wl1`, `snd_wnd`, `max_window`, `rcv_wnd`, `rcv_wup`.
@@ -132,3 +146,6 @@ impl fmt::Debug for Snapshot {
         fields.field("incoming", &self.incoming.len()).field("state", &self.state.len()).finish()
     }
 }
+
+#[cfg(test)]
+mod tests;

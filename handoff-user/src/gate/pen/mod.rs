@@ -7,6 +7,8 @@
 mod held;
 mod keeper;
 
+use std::fs::File;
+use std::io::Write;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
@@ -30,6 +32,7 @@ struct Signals {
 }
 
 pub struct Pen {
+    device: File,
     signals: Arc<Signals>,
     thread: Option<JoinHandle<()>>,
 }
@@ -48,12 +51,13 @@ impl Pen {
             disowned: Mutex::default(),
             dropped: AtomicU64::new(0),
         });
+        let own = device.file.try_clone().during("dup")?;
         let keeper = keeper::Keeper::new(device.file, shared, signals.clone(), on_stray);
         let thread = thread::Builder::new()
             .name("pen".into())
             .spawn(|| keeper.run())
             .during("starting a thread")?;
-        Ok(Self { signals, thread: Some(thread) })
+        Ok(Self { device: own, signals, thread: Some(thread) })
     }
 
     /// Says that an entry has changed. It costs nothing while the pen is empty.
@@ -61,6 +65,11 @@ impl Pen {
         if self.signals.holding.load(Ordering::SeqCst) {
             self.wake();
         }
+    }
+
+    /// Has a frame arrive on the host's interface. Like any frame, it may be lost.
+    pub fn inject(&self, frame: &[u8]) {
+        let _ = (&self.device).write(frame);
     }
 
     pub fn disown(&self, flow: Flow) {
