@@ -1,0 +1,6 @@
+//! The handoff protocol on simulated hosts, and the links that carry it.
+
+mod channel;
+mod invariants;
+mod links;
+mod world;
