@@ -1,0 +1,154 @@
+//! One function for each decoder. Each takes any bytes, and panics only if it has found a bug.
+//!
+//! The end-to-end tests include this file and feed it damaged samples, which keeps it compiling.
+
+use bytes::BytesMut;
+use etherparse::{SlicedPacket, TransportSlice};
+use handoff_cluster::config::{Config, Role};
+use handoff_cluster::datagram::{Receiver, Sender};
+use handoff_cluster::key::Key;
+use handoff_cluster::link::frame::Opened;
+use handoff_cluster::link::handshake::{self, Handshake, Side};
+use handoff_cluster::message::{Reply, Request};
+use handoff_common::parse::Segment;
+use handoff_common::rewrite;
+use handoff_distributor::carried::Carried;
+use handoff_distributor::files::{path, range};
+use handoff_distributor::http::RequestReader;
+use handoff_distributor::http::body::{Framing, Transcoder};
+use handoff_distributor::http::reply::ReplyReader;
+use handoff_simulator::log;
+use handoff_user::Snapshot;
+
+/// The programs' packet parser agrees with etherparse, and reads a rewritten packet back.
+pub fn packet(bytes: &[u8]) {
+    let mut segment = Segment::default();
+    if segment.read(bytes).is_err() {
+        return;
+    }
+    if let Ok(SlicedPacket { transport: Some(TransportSlice::Tcp(tcp)), .. }) =
+        SlicedPacket::from_ethernet(bytes)
+    {
+        let (client, local) = (segment.flow.client_end(), segment.flow.local_end());
+        assert_eq!((client.port(), local.port()), (tcp.source_port(), tcp.destination_port()));
+        assert_eq!((segment.seq, segment.ack), (tcp.sequence_number(), tcp.acknowledgment_number()));
+    }
+    let (mut frame, mut again) = (bytes.to_vec(), Segment::default());
+    let (address, port) = (segment.flow.client, !segment.flow.local_port);
+    if rewrite::destination(&mut frame[..], &segment, &address, port).is_ok() {
+        assert_eq!(again.read(&frame[..]), Ok(()));
+        assert_eq!((again.flow.local, again.flow.local_port), (address, port));
+    }
+}
+
+/// A snapshot, and what the distributor puts in one, survive being written and read again.
+pub fn snapshot(bytes: &[u8]) {
+    if let Ok(snapshot) = Snapshot::from_bytes(bytes) {
+        assert!(snapshot.unacknowledged() + snapshot.unsent() + snapshot.unread() < bytes.len());
+        assert_eq!(Snapshot::from_bytes(&snapshot.to_bytes()).unwrap(), snapshot);
+    }
+    if let Some(carried) = Carried::from_bytes(bytes) {
+        let written = carried.to_bytes();
+        assert_eq!(*Carried::from_bytes(&written).unwrap().to_bytes(), *written);
+    }
+}
+
+/// A hello, then frames from somebody without the key, then the same bytes as an authentic message.
+pub fn link(bytes: &[u8]) {
+    let Some((hello, rest)) = bytes.split_first_chunk() else { return };
+    if let Ok(purpose) = handshake::purpose(hello) {
+        assert_eq!(handshake::hello(purpose, [0; 16])[..6], hello[..6]);
+    }
+    let key = Key::from_bytes([1; 32]);
+    let side = |side| Handshake::new(&key, side, hello, hello);
+    let (_, mut opener) = side(Side::Callee).finish(&side(Side::Caller).proof()).unwrap();
+    assert!(matches!(opener.open::<Request>(&mut rest.into()), Ok(Opened::Incomplete) | Err(_)));
+    if let Ok(request) = postcard::from_bytes::<Request>(rest) {
+        assert_eq!(postcard::from_bytes(&postcard::to_stdvec(&request).unwrap()), Ok(request));
+    }
+    if let Ok(reply) = postcard::from_bytes::<Reply>(rest) {
+        assert_eq!(postcard::from_bytes(&postcard::to_stdvec(&reply).unwrap()), Ok(reply));
+    }
+}
+
+/// A datagram made without the key is rejected; the same bytes as a body are read faithfully.
+pub fn datagram(bytes: &[u8]) {
+    let (key, address) = (Key::from_bytes([1; 32]), [10, 0, 0, 1].into());
+    assert!(Receiver::new(&key, Role::Dispatcher, address).unwrap().open(bytes).is_err());
+    assert!(Sender::new(&key, Role::Dispatcher, address).unwrap().open(bytes).is_err());
+    handoff_dispatcher::fuzz(bytes);
+}
+
+/// What a request means does not depend on how it is split, and no line break gets into a field.
+pub fn request(bytes: &[u8]) {
+    let read = |step: usize| {
+        let (mut reader, mut buffer) = (RequestReader::default(), BytesMut::new());
+        let mut results = bytes.chunks(step).map(|piece| {
+            buffer.extend_from_slice(piece);
+            reader.read(&mut buffer)
+        });
+        results.find_map(Result::transpose)?.ok()
+    };
+    let request = read(usize::MAX);
+    assert_eq!(read(3), request);
+    for (name, value) in request.iter().flat_map(|request| request.fields()) {
+        assert!(!name.iter().chain(value).any(|byte| b"\r\n\0".contains(byte)));
+    }
+}
+
+/// A reply's head is passed on in clean lines.
+pub fn reply(bytes: &[u8]) {
+    if let Ok(Some(head)) = ReplyReader::default().read(&mut bytes.into(), false) {
+        let text = String::from_utf8_lossy(&head.lines).replace("\r\n", "");
+        assert!(!text.contains(['\r', '\n', '\0']));
+    }
+}
+
+/// A chunked body has the same payload however it is split, and once it has been rewritten.
+pub fn chunks(bytes: &[u8]) {
+    let transcode = |bytes: &[u8], step: usize, chunked| {
+        let mut body = Transcoder::new(Framing::Chunked, chunked);
+        let (mut input, mut output) = (BytesMut::new(), BytesMut::new());
+        for piece in bytes.chunks(step) {
+            input.extend_from_slice(piece);
+            body.feed(&mut input, &mut output).ok()?;
+        }
+        body.is_done().then_some(output)
+    };
+    let rewritten = transcode(bytes, 3, true).map(|again| transcode(&again, 5, false).unwrap());
+    assert_eq!(transcode(bytes, usize::MAX, false), rewritten);
+}
+
+/// A decoded path cannot leave the root.
+pub fn file_path(bytes: &[u8]) {
+    if let Some(decoded) = path::decode(&[b"/", bytes].concat()) {
+        assert!(decoded.starts_with(b"/") && !decoded.contains(&0));
+        assert!(decoded.split(|byte| *byte == b'/').all(|name| name != b".."));
+    }
+}
+
+/// Ranges lie in the file, and add up to no more than it.
+pub fn ranges(bytes: &[u8]) {
+    for size in [0, 1, 1000, u64::MAX] {
+        let ranges = range::parse(bytes, size).unwrap_or_default();
+        assert!(ranges.iter().all(|range| range.start < range.end && range.end <= size));
+        assert!(ranges.iter().map(|range| range.end - range.start).sum::<u64>() <= size);
+    }
+}
+
+/// A configuration is read, or refused in one clean line.
+pub fn config(bytes: &[u8]) {
+    if let Err(error) = Config::parse(&String::from_utf8_lossy(bytes), "cluster.toml") {
+        assert!(!error.to_string().contains(char::is_control), "{error}");
+    }
+}
+
+/// An access log is read, or refused.
+pub fn access_log(bytes: &[u8]) {
+    let options = log::Options::default();
+    let mut reader = log::Reader::new(&options);
+    if reader.add("access.log", bytes).is_ok() {
+        let (_, account) = reader.finish().unwrap();
+        assert!((1..=account.lines).contains(&account.used));
+    }
+}
