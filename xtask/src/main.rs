@@ -26,6 +26,12 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
+    /// Make a million handoffs in network namespaces, checking every byte and the daemons' memory
+    Soak {
+        /// How many; the run fails if it takes more than an hour
+        #[arg(long, default_value_t = 1_000_000)]
+        handoffs: u64,
+    },
     /// Check formatting, clippy's lints, and that the eBPF objects match their sources
     Lint,
     /// Build the Debian package, in target/debian
@@ -62,6 +68,15 @@ impl Run {
     }
 }
 
+fn soak(handoffs: u64) -> Result<()> {
+    run(cargo("build").args(["--release", "--bin", "handoff"]))?;
+    let target = std::env::var("CARGO_TARGET_DIR").unwrap_or("target".into());
+    let mut command = cargo_as_root("run")?;
+    command.args(["--release", "--package", "handoff-lab", "--example", "soak", "--"]);
+    command.args([format!("{target}/release/handoff"), handoffs.to_string()]);
+    Err(command.exec()).context("cannot run cargo")
+}
+
 fn lint() -> Result<()> {
     ebpf::check()?;
     let clippy = ["--locked", "--", "-D", "warnings"];
@@ -79,6 +94,7 @@ fn main() -> ExitCode {
             run(cargo_as_root("test")?.args(["--workspace", "--no-fail-fast"]).args(arguments))
         }),
         Task::Package { debug } => package::build(debug),
+        Task::Soak { handoffs } => soak(handoffs),
         Task::Lint => lint(),
         Task::BuildEbpf { check: true } => ebpf::check(),
         Task::BuildEbpf { check: false } => ebpf::build(),
