@@ -18,4 +18,5 @@ mod placement;
 mod policies;
 mod support;
 mod tls;
+mod transparency;
 mod upstream;

@@ -1,6 +1,5 @@
 //! The protocol holds on every seed, and each of its mechanisms is needed on some.
 
-use handoff_common::gate::State;
 use handoff_common::protocol::{self, Outcome, RestoreStep, Step};
 
 use crate::world::{RULES, Rules, Violation, run};
@@ -74,9 +73,8 @@ fn keeping_the_entry_of_an_earlier_stay_makes_a_loop() {
 }
 
 #[test]
-fn closing_the_socket_before_marking_the_entry_makes_a_loop() {
-    let rules = concluding!(Outcome::Accepted => &[Step::Discard, Step::Gate(State::Moved)]);
-    leads_to(Violation::Loop, rules);
+fn a_return_that_does_not_wait_for_the_lock_makes_a_loop() {
+    leads_to(Violation::Loop, Rules { locks_flows: false, ..RULES });
 }
 
 #[test]

@@ -23,7 +23,7 @@ const PAUSE: Duration = Duration::from_millis(10);
 /// Searches under way at once; one can wait long for a silent peer.
 const MAX_SEARCHES: usize = 64;
 /// A connection that is moving can be missed on both nodes, so a rumour of it earns more rounds.
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 10;
 
 /// Returns when the gate has gone.
 pub async fn run(node: &Arc<Node>, distributors: &Peers, mut strays: Receiver<Flow>) {
@@ -58,9 +58,11 @@ async fn search(node: Arc<Node>, distributors: Peers, mut flows: Vec<Flow>) {
             match trace {
                 Trace::Found => {}
                 Trace::Rumour if round < ROUNDS => again.push(flow),
+                // It may be alive. If not, the entry is soon swept, and a later search says so.
+                Trace::Rumour => {}
                 // A silent peer may have it, and then a reset would end a live connection.
-                _ if !all_answered => {}
-                _ => node.gate.disown(flow),
+                Trace::None if !all_answered => {}
+                Trace::None => node.gate.disown(flow),
             }
         }
         if again.is_empty() {

@@ -42,7 +42,9 @@ pub async fn give(connection: &Connection, client: Client, peer: IpAddr) -> Depa
         stats.handoff_failed(reason);
         let client =
             socket.map(|socket| Client::from_parts(socket, address, carried, worker.timeouts));
-        client.map_or(Departure::Gone, |client| Departure::Stayed { client, reachable: true })
+        // A peer with no descriptor for the socket has none for a file or a server either.
+        let reachable = reason != "refused_no_descriptors";
+        client.map_or(Departure::Gone, |client| Departure::Stayed { client, reachable })
     };
     let (offered, reply) = match prepared {
         Ok((offered, offer)) => (offered, link.call(&offer)),

@@ -35,9 +35,10 @@ impl Average {
         self.0.set(self.get() + (sample - self.get()) / 16.0);
     }
 
-    /// Adds a time. A thread that was descheduled gives a wild one, which is cut down.
+    /// Adds a time. A thread that was descheduled gives a wild one, which is cut down. The floor
+    /// keeps the average from reaching 0, where that limit would hold it for ever.
     fn add_time(&self, sample: f64) {
-        self.add(sample.min(4.0 * self.get()));
+        self.add(sample.min(4.0 * self.get()).max(1e-12));
     }
 
     fn get(&self) -> f64 {
@@ -123,4 +124,80 @@ pub async fn busy<T>(future: impl Future<Output = T>) -> (T, Duration) {
         poll
     });
     (output.await, spent)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MICROSECOND: Duration = Duration::from_micros(1);
+
+    /// A move takes `per_move` microseconds, and a fetch 10 and a nanosecond for each byte.
+    fn measured(per_move: u32) -> Costs {
+        let costs = Costs::default();
+        measure(&costs, per_move);
+        costs
+    }
+
+    fn measure(costs: &Costs, per_move: u32) {
+        for _ in 0..200 {
+            costs.moved(per_move * MICROSECOND);
+            costs.fetched(10 * MICROSECOND, 100);
+            costs.fetched(1010 * MICROSECOND, 1_000_000);
+        }
+    }
+
+    fn path(rtt: u32, window: u32, queued: usize) -> Path {
+        let mut path = Path::default();
+        (path.rtt, path.window, path.segment, path.queued) =
+            (rtt * MICROSECOND, window, 1448, queued);
+        path
+    }
+
+    /// How many of one exploring period's choices are moves.
+    fn moves(costs: &Costs, path: Path, size: u64) -> usize {
+        costs.learn_size(Target::new(size), size);
+        (0..EXPLORE).filter(|_| costs.choose(&path, Target::new(size)) == Way::Move).count()
+    }
+
+    #[test]
+    fn the_cheaper_way_is_taken_and_the_other_tried_only_where_that_costs_little() {
+        let costs = measured(30);
+        for (why, path, size, expected) in [
+            ("a small body is cheap to copy", path(100, 10, 0), 1000, 1),
+            ("just past the break-even size", path(100, 10, 0), 30_000, 63),
+            ("a large body is not", path(100, 500, 0), 10_000_000, 64),
+            ("a far client's window is worth more", path(50_000, 500, 0), 1_000_000, 0),
+            ("unless it has none to lose", path(50_000, 10, 0), 1_000_000, 64),
+            ("a move copies what is queued", path(100, 10, 4_000_000), 1_000_000, 0),
+        ] {
+            assert_eq!(moves(&costs, path, size), expected, "{why}");
+        }
+    }
+
+    #[test]
+    fn measurements_move_the_break_even_size_and_one_wild_one_does_not() {
+        assert_eq!(moves(&measured(300), path(100, 10, 0), 100_000), 1);
+        let costs = measured(30);
+        costs.moved(Duration::from_secs(1));
+        assert_eq!(moves(&costs, path(100, 10, 0), 100_000), 63);
+    }
+
+    #[test]
+    fn a_long_run_of_fetches_that_seem_free_is_recovered_from() {
+        let costs = Costs::default();
+        (0..20_000).for_each(|_| costs.fetched(Duration::ZERO, 1_000_000));
+        measure(&costs, 30);
+        assert_eq!(moves(&costs, path(100, 10, 0), 1_000_000), 64);
+    }
+
+    #[test]
+    fn a_target_that_was_never_served_here_is_taken_to_be_typical() {
+        let (costs, stranger) = (measured(30), Target::new(1 + SIZES as u64));
+        assert_eq!(costs.choose(&path(100, 10, 0), stranger), Way::Fetch);
+        (0..50).for_each(|_| costs.learn_size(Target::new(2), 1_000_000));
+        costs.learn_size(Target::new(1), 10);
+        assert_eq!(costs.choose(&path(100, 10, 0), stranger), Way::Move);
+        assert_eq!(costs.choose(&path(100, 10, 0), Target::new(1)), Way::Fetch);
+    }
 }

@@ -57,6 +57,9 @@ impl<const N: usize> Rig<N> {
             let host = hosts[index].clone();
             Server { gate: host.enter(open).unwrap(), host, address: address(index) }
         });
+        let count = "add table ip resets; add chain ip resets in { type filter hook input priority -1; }; \
+                     add rule ip resets in tcp flags & rst == rst counter";
+        client.run("nft", &[count]).unwrap();
         let listener = servers[0].host.enter(|| TcpListener::bind(SERVICE)).unwrap().unwrap();
         handoff_user::remember_syns(&listener).unwrap();
         socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE)).unwrap();
@@ -89,10 +92,9 @@ impl<const N: usize> Rig<N> {
 
     #[track_caller]
     pub fn assert_no_server_reset(&self) {
-        // Each refused one connection of every server at the start.
-        for server in &self.servers {
-            assert_eq!(server.host.counters().unwrap()["TcpOutRsts"], N as i64);
-        }
+        // A server's own counter would include the resets that its gate stops.
+        let table = String::from_utf8(self.client.run("nft", &["list table ip resets"]).unwrap());
+        assert!(table.as_ref().unwrap().contains("packets 0 "), "{table:?}");
     }
 }
 

@@ -125,6 +125,10 @@ impl World {
     pub(super) fn arrive(&mut self, node: usize) {
         let host = &mut self.nodes[node];
         let Some((channel, steps)) = &mut host.arrival else { return };
+        // A source that has let its socket go still holds the flow's lock, to the end of its steps.
+        if self.rules.locks_flows && host.departure.is_some() {
+            return;
+        }
         match steps.pop_front() {
             Some(RestoreStep::Build) => panic!("built twice"),
             Some(RestoreStep::OpenGate) => host.entry = None,

@@ -1,0 +1,27 @@
+//! Whatever the request and whatever goes wrong, a client that is moved gets the right bytes.
+
+mod delay;
+mod faults;
+mod http;
+mod keep_alive;
+mod pair;
+mod wire;
+
+/// Makes a module of tests that call `$test(recipe)` in each forwarding mode.
+macro_rules! in_both_modes {
+    ($test:ident) => {
+        mod $test {
+            use handoff_cluster::config::Mode;
+
+            #[test]
+            fn l42() {
+                super::$test($crate::support::recipe());
+            }
+            #[test]
+            fn l43() {
+                super::$test($crate::support::recipe().mode(Mode::L43));
+            }
+        }
+    };
+}
+use in_both_modes;
