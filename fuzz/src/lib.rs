@@ -31,7 +31,10 @@ pub fn packet(bytes: &[u8]) {
     {
         let (client, local) = (segment.flow.client_end(), segment.flow.local_end());
         assert_eq!((client.port(), local.port()), (tcp.source_port(), tcp.destination_port()));
-        assert_eq!((segment.seq, segment.ack), (tcp.sequence_number(), tcp.acknowledgment_number()));
+        assert_eq!(
+            (segment.seq, segment.ack),
+            (tcp.sequence_number(), tcp.acknowledgment_number())
+        );
     }
     let (mut frame, mut again) = (bytes.to_vec(), Segment::default());
     let (address, port) = (segment.flow.client, !segment.flow.local_port);

@@ -8,6 +8,7 @@ mod bad_input;
 mod bench;
 mod cache;
 mod command_line;
+mod decoders;
 mod demo;
 mod direct_reply;
 mod handoff;

@@ -153,7 +153,10 @@ fn a_copy_of_the_old_descriptor_does_not_keep_a_connection_from_coming_back() {
     let ([a, b], (client, stream)) = (&rig.servers, rig.connect());
     // As any child process has, from its `fork` to its `exec`.
     let _copy = stream.try_clone().unwrap();
-    converse(&client, &b.give(a.give(stream, b).0, a).0);
+    let (offered, snapshot) = a.offer(stream, b);
+    let stream = b.restore(&snapshot);
+    offered.accepted().unwrap();
+    converse(&client, &b.give(stream, a).0);
 }
 
 #[test]

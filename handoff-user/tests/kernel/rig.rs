@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 
 use handoff_lab::{Host, Network, PATIENCE, Page, wait_until};
-use handoff_user::{Gate, GateOptions, Offered, Snapshot, host};
+use handoff_user::{Gate, GateOptions, Offered, Snapshot, Whereabouts, host};
 
 pub const VIP: Ipv4Addr = Ipv4Addr::new(10, 77, 0, 100);
 pub const SERVICE: SocketAddr = SocketAddr::new(IpAddr::V4(VIP), 80);
@@ -116,6 +116,9 @@ impl Server {
         let (offered, snapshot) = self.offer(stream, to);
         let stream = to.restore(&snapshot);
         offered.accepted().unwrap();
+        // Another test's child process keeps the old socket open until it has reached its `exec`.
+        let gone = || self.gate.locate(snapshot.flow()).unwrap() != Whereabouts::Here;
+        wait_until("the old socket to close", gone).unwrap();
         (stream, snapshot)
     }
 

@@ -57,7 +57,8 @@ impl World {
                 socket.as_mut().unwrap().in_repair = step == Step::EnterRepair;
             }
             Some(Task::Step(Step::Discard | Step::Reset)) => {
-                if !socket.take().unwrap().in_repair {
+                let closed = socket.take().unwrap();
+                if !closed.in_repair {
                     self.send_reset(node);
                 }
             }
