@@ -155,3 +155,8 @@ pub fn access_log(bytes: &[u8]) {
         assert!((1..=account.lines).contains(&account.used));
     }
 }
+
+/// TLS records, tickets and saved sessions.
+pub fn tls(bytes: &[u8]) {
+    handoff_distributor::tls::fuzz(bytes);
+}

@@ -39,4 +39,4 @@ macro_rules! decoders {
     )*};
 }
 
-decoders!(access_log chunks config datagram file_path link packet ranges reply request snapshot);
+decoders!(access_log chunks config datagram file_path link packet ranges reply request snapshot tls);
