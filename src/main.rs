@@ -4,6 +4,7 @@ mod bench;
 mod config;
 mod daemon;
 mod demo;
+mod doctor;
 mod drain;
 mod lab;
 mod logs;
@@ -33,6 +34,8 @@ enum Command {
     Keygen(config::Keygen),
     /// Check a configuration file
     Check(config::Check),
+    /// Check this host, and the cluster as seen from it, and say how to mend what is wrong
+    Doctor(doctor::Doctor),
     /// Simulate what the policies would make of an access log
     Sim(Box<sim::Sim>),
     /// Run the front-end daemon; SIGHUP reloads, SIGTERM stops
@@ -70,6 +73,7 @@ impl Command {
             Self::Demo(demo) => demo.run(),
             Self::Keygen(keygen) => keygen.run(),
             Self::Check(check) => check.run(),
+            Self::Doctor(doctor) => doctor.run(),
             Self::Sim(sim) => sim.run(),
             Self::Forwarder(daemon) => daemon.run(Role::Forwarder),
             Self::Dispatcher(daemon) => daemon.run(Role::Dispatcher),

@@ -85,8 +85,10 @@ impl Shown for ForwarderStatus {
     }
 
     fn remarks(&self) -> Vec<(&'static str, String)> {
+        let bypassed = Vec::from_iter(self.reply_path_bypassed.keys().cloned()).join(", ");
         let avoided = self.avoided.iter().map(|(name, condition)| format!("{name} ({condition})"));
         vec![
+            ("the reply path bypasses it from", bypassed),
             ("avoids", avoided.collect::<Vec<_>>().join(", ")),
             ("events", nonzero(&self.events)),
             ("datagrams rejected", nonzero(&self.rejected)),

@@ -5,8 +5,9 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
 
-use crate::config::{Config, ConfigError, FindError, Node, Role};
+use crate::config::{Config, ConfigError, Digests, FindError, Node, Role};
 use crate::key::{Key, KeyError};
 use crate::link::Listener;
 
@@ -24,6 +25,8 @@ pub struct Setup {
     pub node: Node,
     pub(crate) role: Role,
     path: PathBuf,
+    /// Of the last configuration that was taken. Clones share them.
+    digests: watch::Sender<Digests>,
 }
 
 /// Why a daemon cannot start or reload.
@@ -61,12 +64,16 @@ impl Setup {
         let key = Key::load(&config.service.key_file)?;
         let me = config.find(role, name, local)?;
         let node = config.nodes(role)[me].clone();
-        Ok(Self { config, key, me, node, role, path: path.into() })
+        let digests = watch::Sender::new(config.digests.clone());
+        Ok(Self { config, key, me, node, role, path: path.into(), digests })
     }
 
     /// Binds the daemon's TCP control port. Doing so first keeps a second copy from starting.
     pub fn listen(&self) -> io::Result<Listener> {
-        Listener::bind(self.config.control_address(self.role, &self.node), &self.key)
+        let mut listener =
+            Listener::bind(self.config.control_address(self.role, &self.node), &self.key)?;
+        listener.digests = self.digests.clone();
+        Ok(listener)
     }
 
     fn reload(&self) -> Result<Self, SetupError> {
@@ -95,7 +102,8 @@ impl Setup {
             return Err(SetupError::NeedsRestart(what));
         }
         self.key.rotate(&new.key).then_some(()).ok_or(SetupError::StrangeKey)?;
-        Ok(Self { key: self.key.clone(), ..new })
+        self.digests.send_replace(new.config.digests.clone());
+        Ok(Self { key: self.key.clone(), digests: self.digests.clone(), ..new })
     }
 }
 

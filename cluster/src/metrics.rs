@@ -129,9 +129,10 @@ impl Collector for Report {
             let (kind, label) = match name.as_str() {
                 // The histograms say it better.
                 "handoff_latency" => continue,
+                "why_generic" => continue,
                 _ if value.is_null() => continue,
                 "handoff_phase_seconds" => (MetricType::Histogram, "phase"),
-                "avoided" | "loads" => (MetricType::Gauge, "backend"),
+                "avoided" | "loads" | "reply_path_bypassed" => (MetricType::Gauge, "backend"),
                 name if GAUGES.contains(&name) || value.is_string() => (MetricType::Gauge, "name"),
                 name if MIXED.contains(&name) => (MetricType::Unknown, "name"),
                 _ => (MetricType::Counter, "reason"),

@@ -20,6 +20,10 @@ pub struct ForwarderStatus {
     pub interface: String,
     /// `native` or `generic`.
     pub xdp: String,
+    /// Why it is generic, where `auto` chose that.
+    pub why_generic: Option<String>,
+    /// In `l43`, a 1 for each back-end that is up, and whose replies do not come by.
+    pub reply_path_bypassed: Counters,
     /// Entries in the flow table.
     pub flows: u64,
     /// Packets sent on by an entry of the flow table.

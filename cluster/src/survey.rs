@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use crate::config::{Config, Role};
+use crate::config::{Config, Digests, Role};
 use crate::key::Key;
 use crate::link::{LinkError, Purpose, Session};
 use crate::message::{Reply, Request};
@@ -87,6 +87,15 @@ pub async fn ask(control: SocketAddr, key: &Key, request: &Request) -> Result<Re
     let purpose = if slow { Purpose::Question } else { Purpose::Control };
     let ask = async { Session::connect(control, key, purpose).await?.ask(request).await };
     timeout(PATIENCE, ask).await.unwrap_or(Err(LinkError::TimedOut))
+}
+
+/// Asks the daemon with this control port what configuration it runs with.
+pub async fn digests(control: SocketAddr, key: &Key) -> Option<Digests> {
+    let ask = async {
+        Session::connect(control, key, Purpose::Configuration).await?.ask(&Request::Status).await
+    };
+    let Ok(Ok(Reply::Status(json))) = timeout(PATIENCE, ask).await else { return None };
+    serde_json::from_str(&json).ok()
 }
 
 /// Asks the daemon with this control port for its report.

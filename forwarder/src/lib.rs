@@ -2,6 +2,7 @@
 //!
 //! No packet passes through this process, and forwarding goes on while it is down.
 
+mod bypass;
 mod maglev;
 mod setup;
 mod tables;
@@ -9,6 +10,7 @@ mod tables;
 use std::io;
 use std::rc::Rc;
 
+use handoff_cluster::config::Mode;
 use handoff_cluster::daemon::{self, Setup, Signals};
 use handoff_cluster::membership::Membership;
 use handoff_cluster::message::Request;
@@ -59,6 +61,7 @@ async fn serve(setup: &Setup) -> Result<(), Error> {
         _ = tables.follow_members() => {}
         _ = tables.sweep() => {}
         _ = tables.follow_neighbours() => {}
+        _ = tables.watch_reply_path(), if setup.config.service.mode == Mode::L43 => {}
     }
     Ok(())
 }

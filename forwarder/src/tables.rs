@@ -15,6 +15,7 @@ use handoff_user::xdp::{Forwarder, Mode};
 use handoff_user::{Error, Flow, Moved, Peer, Whereabouts};
 use tokio::time::sleep;
 
+use crate::bypass::Bypasses;
 use crate::{maglev, setup};
 
 /// How often routes and neighbours are read.
@@ -33,6 +34,7 @@ pub struct Tables {
     attachment: ForwarderStatus,
     /// Connections that were not steered, and so take a detour.
     unsteered: Cell<u64>,
+    bypasses: Bypasses,
 }
 
 impl Tables {
@@ -54,6 +56,7 @@ impl Tables {
             hashed: RefCell::default(),
             attachment: ForwarderStatus::default(),
             unsteered: Cell::new(0),
+            bypasses: Bypasses::default(),
         };
         tables.set_backends(config).await?;
         let attachment =
@@ -63,14 +66,14 @@ impl Tables {
                 XdpMode::Generic => Some(Mode::Generic),
             })?;
         setup::hold_vips(setup, &interfaces)?;
-        let ForwarderStatus { interface, xdp, .. } = &mut tables.attachment;
+        let ForwarderStatus { interface, xdp, why_generic, .. } = &mut tables.attachment;
         *interface = interfaces
             .iter()
             .map(|interface| interface.name.as_str())
             .collect::<Vec<_>>()
             .join(",");
-        *xdp = attachment.mode.to_string();
-        tracing::info!(node = setup.node.name, %interface, %xdp, mode = %config.service.mode, "forwarding");
+        (*xdp, *why_generic) = (attachment.mode.to_string(), attachment.why_generic);
+        tracing::info!(node = setup.node.name, %interface, %xdp, why_generic = why_generic.as_deref(), mode = %config.service.mode, "forwarding");
         Ok(tables)
     }
 
@@ -169,6 +172,7 @@ impl Tables {
         );
         let mut take = |name| events.remove(name).unwrap_or(0);
         Ok(ForwarderStatus {
+            reply_path_bypassed: self.bypasses.found.borrow().clone(),
             flows: forwarder.entries()?,
             table_hits: take("table_hits"),
             table_misses: take("table_misses"),
@@ -198,6 +202,10 @@ impl Tables {
             });
             sleep(rest.await).await;
         }
+    }
+
+    pub async fn watch_reply_path(&self) -> Infallible {
+        self.bypasses.watch(&self.forwarder, &self.config, &self.distributors).await
     }
 
     pub async fn follow_neighbours(&self) -> Infallible {

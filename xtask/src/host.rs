@@ -19,10 +19,8 @@ const TOOLS: &[(&str, &str)] = &[
     ("nft", "nftables"),
     ("nginx", "nginx"),
     ("openssl", "openssl"),
-    ("python3", "python3"),
-    ("openssl", "openssl"),
-    ("python3", "python3"),
     ("ping", "iputils-ping"),
+    ("python3", "python3"),
     ("setpriv", "util-linux"),
     ("wrk", "wrk"),
 ];

@@ -6,6 +6,7 @@
 
 mod cache;
 mod control;
+mod digest;
 mod dispatch;
 mod error;
 mod limits;
@@ -26,6 +27,7 @@ use serde::Deserialize;
 
 pub use cache::*;
 pub use control::*;
+pub use digest::Digests;
 pub use dispatch::*;
 pub use error::ConfigError;
 pub use limits::*;
@@ -75,6 +77,8 @@ pub struct Config {
     pub dispatchers: Vec<Node>,
     /// The hosts that run a distributor: at least one, and at most [`MAX_BACKENDS`].
     pub backends: Vec<Backend>,
+    /// What the file's sections were, to compare with another node's.
+    pub digests: Digests,
 }
 
 /// The file as it is written.
@@ -125,7 +129,8 @@ impl Config {
         let file = toml::from_str(&text).map_err(|error| source.explain(&error))?;
         let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
         let folder = absolute.parent().unwrap_or(&absolute);
-        Self::check(file, folder).map_err(|problem| source.locate(problem))
+        let config = Self::check(file, folder).map_err(|problem| source.locate(problem))?;
+        Ok(Self { digests: digest::of(&text), ..config })
     }
 
     fn check(file: File, folder: &Path) -> Result<Self, Problem> {
@@ -151,6 +156,7 @@ impl Config {
             frontends: file.frontend,
             dispatchers: file.dispatcher,
             backends: file.backend,
+            digests: Digests::new(),
         };
         nodes::check(&config)?;
         paths::check(&config)?;

@@ -6,8 +6,8 @@ use super::{Backend, Config, Mode, Problem};
 
 /// The most VIPs.
 const MAX_VIPS: usize = 16;
-/// How far above the control port the back-ends' ports start in `l43`.
-const FIRST_BACKEND_PORT: u16 = 10;
+/// How far above the control port the back-ends' ports start in `l43`: above those for metrics.
+const FIRST_BACKEND_PORT: u16 = 20;
 
 impl Config {
     /// What clients connect to, each with the port that back-ends use for it in `l43`.

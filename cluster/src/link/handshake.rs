@@ -35,6 +35,8 @@ pub enum Purpose {
     Inquest,
     /// One question to a distributor, whose answer takes time.
     Question,
+    /// One question: what does this daemon run with?
+    Configuration,
 }
 
 /// Which end of the connection this is.
@@ -56,6 +58,7 @@ pub fn hello(purpose: Purpose, nonce: [u8; 16]) -> Hello {
         Purpose::Objects => (3, 0),
         Purpose::Inquest => (4, 0),
         Purpose::Question => (5, 0),
+        Purpose::Configuration => (6, 0),
     };
     let mut hello = [0; 24];
     hello[..4].copy_from_slice(&MAGIC);
@@ -75,6 +78,7 @@ pub fn purpose(hello: &Hello) -> Result<Purpose, LinkError> {
         (true, VERSION, 3) => Ok(Purpose::Objects),
         (true, VERSION, 4) => Ok(Purpose::Inquest),
         (true, VERSION, 5) => Ok(Purpose::Question),
+        (true, VERSION, 6) => Ok(Purpose::Configuration),
         (false, ..) | (true, VERSION, _) => Err(LinkError::Foreign),
         (true, version, _) => Err(LinkError::Version(version)),
     }

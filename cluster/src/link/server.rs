@@ -8,11 +8,14 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::watch;
 use tokio::task::{JoinSet, spawn_local};
 use tokio::time::{Instant, sleep};
 
 use super::{LinkError, Purpose, Session, inquest};
+use crate::config::Digests;
 use crate::key::Key;
+use crate::message::Reply;
 
 /// The most connections that have not proved the key yet. More wait in the kernel's queue.
 const MAX_HANDSHAKES: usize = 256;
@@ -23,6 +26,8 @@ pub struct Listener {
     listener: TcpListener,
     key: Rc<Key>,
     warned: Cell<Option<Instant>>,
+    /// Of the configuration that the daemon runs with.
+    pub(crate) digests: watch::Sender<Digests>,
 }
 
 impl Listener {
@@ -45,7 +50,12 @@ impl Listener {
                 format!("cannot listen on the control port {address}: {error}{mend}"),
             )
         })?;
-        Ok(Self { listener, key: Rc::new(key.clone()), warned: Cell::new(None) })
+        Ok(Self {
+            listener,
+            key: Rc::new(key.clone()),
+            warned: Cell::new(None),
+            digests: watch::Sender::default(),
+        })
     }
 
     /// The address that it is bound to.
@@ -69,6 +79,10 @@ impl Listener {
                 Some(Ok((peer, session))) = handshakes.join_next() => match session {
                     Ok(session) if session.purpose() == Purpose::Inquest => {
                         spawn_local(inquest::testify(session, self.key.clone()));
+                    }
+                    Ok(session) if session.purpose() == Purpose::Configuration => {
+                        let reply = Reply::status(Ok::<_, Infallible>(&*self.digests.borrow()));
+                        spawn_local(session.answer_once(async |_| reply));
                     }
                     Ok(session) => on_session(session),
                     Err(error) => self.warn(peer, &error),

@@ -108,6 +108,27 @@ pub fn interface_named(name: &str) -> Result<Interface, Error> {
     )
 }
 
+/// Whether the other end of a veth has an XDP program in its driver, if that can be found out.
+pub fn peer_has_xdp(veth: &Interface) -> Option<bool> {
+    let attributes = |question| match ask(GetLink(question), 0).ok()?.pop()? {
+        NewLink(link) => Some(link.attributes),
+        _ => None,
+    };
+    let mut question = message(0);
+    for attribute in attributes(message(veth.index))? {
+        match attribute {
+            LinkAttribute::Link(index) => question.header.index = index,
+            LinkAttribute::LinkNetNsId(id) => {
+                question.attributes.push(LinkAttribute::IfNetnsId(id))
+            }
+            _ => {}
+        }
+    }
+    let mut peer = Interface::default();
+    attributes(question)?.into_iter().for_each(|attribute| peer.note(attribute));
+    Some(matches!(peer.xdp, Some((_, Mode::Native))))
+}
+
 fn message(index: u32) -> LinkMessage {
     let mut message = LinkMessage::default();
     message.header.index = index;

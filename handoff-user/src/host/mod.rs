@@ -7,15 +7,20 @@ pub(crate) mod diag;
 mod link;
 pub(crate) mod netlink;
 mod privileges;
+mod probe;
 mod route;
 mod sysctl;
 
 pub(crate) use address::add as add_address;
 pub use address::{announce, hold_quietly, release};
-pub use link::{Interface, interface_named, interface_with, interfaces, local_addresses};
+pub use link::{
+    Interface, interface_named, interface_with, interfaces, local_addresses, peer_has_xdp,
+};
 pub(crate) use link::{bring_up, set_xdp};
 pub use privileges::check_privileges;
-pub use route::{Route, default_interfaces, route_to};
+#[doc(hidden)]
+pub use probe::{Lack, probe_forwarder, probe_gate};
+pub use route::{Route, default_interfaces, route_to, same_neighbour};
 pub(crate) use route::{confirm_stale_neighbours, neighbours, solicit};
 pub use sysctl::{accept_asymmetric_paths, forward_translated, sysctl};
 pub(crate) use sysctl::{accept_routed_replies, announce_mac_changes, set_sysctl};

@@ -100,6 +100,13 @@ pub(crate) fn neighbours() -> Result<HashMap<Route, Neighbour>, Error> {
     Ok(answers.into_iter().filter_map(read).collect())
 }
 
+/// Whether two routes lead to one device, perhaps by two of its addresses.
+pub fn same_neighbour(one: Route, other: Route) -> bool {
+    let known = neighbours().unwrap_or_default();
+    let [first, second] = [one, other].map(|route| known.get(&route).map(|found| found.mac));
+    one == other || (first.is_some() && first == second)
+}
+
 /// XDP's route look-up takes a stale neighbour as it is, so the kernel would never notice that a
 /// router which only gets forwarded packets has another MAC address.
 pub(crate) fn confirm_stale_neighbours(interfaces: &[Interface]) -> Result<(), Error> {

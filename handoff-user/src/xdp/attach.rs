@@ -63,6 +63,11 @@ pub(super) fn ours(interface: &Interface) -> Result<Option<ProgramInfo>, Error> 
     }
 }
 
+/// How a forwarder is attached to `interface`, if one is. Somebody else's program is an error.
+pub fn attached(interface: &Interface) -> Result<Option<Mode>, Error> {
+    Ok(ours(interface)?.and(interface.xdp).map(|(_, mode)| mode))
+}
+
 fn attach(interface: &str, program: BorrowedFd, mode: Mode) -> Result<(), Error> {
     let interface = host::interface_named(interface)?;
     let attempt = |mode| {

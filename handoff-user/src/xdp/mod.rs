@@ -15,7 +15,7 @@ use handoff_common::flow::{Address, FlowKey};
 use handoff_common::forwarder::{MaglevTable, Silence, Steering};
 use handoff_common::settings::Settings;
 
-pub use attach::{Attachment, Mode, attach_pass, remove};
+pub use attach::{Attachment, Mode, attach_pass, attached, remove};
 pub use handoff_common::forwarder::MAGLEV_SIZE;
 
 use crate::error::{Error, explain};

@@ -1,6 +1,7 @@
 //! The forwarder on networks of every shape.
 
 mod changes;
+mod doctor;
 mod flood;
 mod frontends;
 mod packets;

@@ -1,0 +1,208 @@
+//! The other nodes: whether they answer, agree with this one, and have seen anything wrong.
+
+use std::collections::BTreeSet;
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use handoff_cluster::config::{Config, Digests, Mode, Node, Role};
+use handoff_cluster::daemon::block_on;
+use handoff_cluster::key::Key;
+use handoff_cluster::link::{LinkError, Purpose, Session};
+use handoff_cluster::status::ForwarderStatus;
+use handoff_cluster::survey;
+use socket2::SockRef;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+
+use crate::{Findings, Level, Patient};
+
+/// Daemons that are asked at once.
+const AT_ONCE: usize = 128;
+/// The sections that nodes cannot work together without agreeing on.
+const SHARED: [&str; 6] = ["service", "backend", "dispatcher", "dispatch", "pool", "rule"];
+
+struct Daemon {
+    role: Role,
+    node: Node,
+    control: SocketAddr,
+    answer: Result<Answer, LinkError>,
+}
+
+struct Answer {
+    /// The largest segment that both ends of a connection to it take.
+    segment: Option<u32>,
+    digests: Option<Digests>,
+    forwarder: Option<ForwarderStatus>,
+}
+
+#[derive(Default)]
+pub struct Survey(Vec<Daemon>);
+
+impl Survey {
+    fn forwarders(&self) -> impl Iterator<Item = (&str, &ForwarderStatus)> {
+        self.0.iter().filter_map(|daemon| {
+            Some((daemon.node.name.as_str(), daemon.answer.as_ref().ok()?.forwarder.as_ref()?))
+        })
+    }
+
+    pub fn forwarder(&self, name: &str) -> Option<&ForwarderStatus> {
+        self.forwarders().find(|(other, _)| *other == name).map(|(_, status)| status)
+    }
+}
+
+pub fn survey(config: &Config, findings: &mut Findings) -> Survey {
+    let key = match Key::load(&config.service.key_file) {
+        Ok(key) => key,
+        Err(error) => {
+            findings.problem("key", error, "copy the key file of another node here");
+            return Survey::default();
+        }
+    };
+    let ask_all = async {
+        let (mut asked, turns) = (JoinSet::new(), Arc::new(Semaphore::new(AT_ONCE)));
+        for role in Role::ALL {
+            for node in config.nodes(role) {
+                let (control, node) = (config.control_address(role, node), node.clone());
+                let (key, turns, index) = (key.clone(), turns.clone(), asked.len());
+                asked.spawn_local(async move {
+                    let _turn = turns.acquire().await;
+                    (index, Daemon { role, node, control, answer: ask(role, control, &key).await })
+                });
+            }
+        }
+        asked.join_all().await
+    };
+    let mut daemons = block_on(ask_all).unwrap_or_else(|error| {
+        findings.problem("peers", format!("cannot ask them: {error}"), "");
+        Vec::new()
+    });
+    daemons.sort_by_key(|(index, _)| *index);
+    Survey(daemons.into_iter().map(|(_, daemon)| daemon).collect())
+}
+
+async fn ask(role: Role, control: SocketAddr, key: &Key) -> Result<Answer, LinkError> {
+    let connect = || Session::connect(control, key, Purpose::Control);
+    // Resolving the address may have used up the first attempt's time.
+    let session = match connect().await {
+        Err(LinkError::TimedOut) => {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            connect().await
+        }
+        session => session,
+    };
+    let segment = SockRef::from(&session?.into_socket()).tcp_mss().ok();
+    let forwarder = match role {
+        Role::Forwarder => survey::report(control, key).await.ok(),
+        _ => None,
+    };
+    Ok(Answer { segment, digests: survey::digests(control, key).await, forwarder })
+}
+
+pub fn check(patient: &Patient, survey: &Survey, findings: &mut Findings) {
+    for daemon in &survey.0 {
+        let who = format!("the {} of {} ({})", daemon.role, daemon.node.name, daemon.control);
+        match &daemon.answer {
+            Ok(answer) => {
+                configuration(patient.config, &who, answer, findings);
+                mtu(patient, daemon, answer, findings);
+            }
+            Err(error) => silence(&who, daemon, error, findings),
+        }
+    }
+    if survey.0.iter().any(|daemon| daemon.answer.is_ok()) {
+        findings.ok("peers", format!("all {} daemons answer", survey.0.len()));
+        findings.ok("key", "the same on every daemon that answers");
+        findings.ok("configuration", "the same on every daemon that answers");
+        findings.ok("mtu", "no daemon that answers has a smaller one");
+    }
+    if patient.config.service.mode == Mode::L43 {
+        reply_path(patient.config, survey, findings);
+    }
+}
+
+fn silence(who: &str, daemon: &Daemon, error: &LinkError, findings: &mut Findings) {
+    match error {
+        LinkError::WrongKey => {
+            findings.problem("key", format!("{who} has another cluster key"), "copy one key file to every node, and restart those that had another");
+        }
+        LinkError::Io(error) if error.kind() == ErrorKind::ConnectionRefused => findings.warning(
+            "peers",
+            format!("{who} is not running"),
+            format!("start `handoff {}` there, with the same [control] port", daemon.role),
+        ),
+        _ => findings.problem(
+            "peers",
+            format!("{who} cannot be reached: {error}"),
+            format!("check its host, the routes both ways, and that firewalls let TCP and UDP through to port {}", daemon.control.port()),
+        ),
+    }
+}
+
+fn configuration(config: &Config, who: &str, answer: &Answer, findings: &mut Findings) {
+    let Some(theirs) = &answer.digests else {
+        return findings.warning(
+            "configuration",
+            format!("{who} did not say what it runs with"),
+            "check again",
+        );
+    };
+    let ours = &config.digests;
+    let mut sections = BTreeSet::from_iter(ours.keys().chain(theirs.keys()).map(String::as_str));
+    sections.retain(|section| ours.get(*section) != theirs.get(*section));
+    if !sections.is_empty() {
+        let shared = sections.iter().any(|section| SHARED.contains(section));
+        let sections = Vec::from_iter(sections.iter().map(|section| format!("[{section}]")));
+        findings.add(
+            if shared { Level::Problem } else { Level::Warning },
+            "configuration",
+            format!("{who} runs with another {}", sections.join(", ")),
+            "copy one file to every node, and reload or restart the daemons",
+        );
+    }
+}
+
+/// Back-ends pass full packets on to each other, and nothing tells the client of one that is lost.
+fn mtu(patient: &Patient, daemon: &Daemon, answer: &Answer, findings: &mut Findings) {
+    const TCP_WITH_TIMESTAMPS: u32 = 32;
+    let (address, name) = (daemon.node.address, &daemon.node.name);
+    let interface = patient.interface_to(address).filter(|interface| interface.is_ethernet());
+    let Some((interface, segment)) = interface.zip(answer.segment) else { return };
+    let theirs = segment + TCP_WITH_TIMESTAMPS + if address.is_ipv4() { 20 } else { 40 };
+    // A segment is also kept below half of the first window, which only a huge MTU reaches.
+    if daemon.role == Role::Distributor
+        && patient.own().is_some()
+        && theirs < interface.mtu.min(16_000)
+    {
+        findings.warning(
+            "mtu",
+            format!(
+                "{} has an MTU of {}, and {name} takes only {theirs} bytes",
+                interface.name, interface.mtu
+            ),
+            "give the front-ends and back-ends one MTU: `ip link set dev INTERFACE mtu BYTES`",
+        );
+    }
+}
+
+fn reply_path(config: &Config, survey: &Survey, findings: &mut Findings) {
+    let mend = "route every client's address through a front-end there, as by `ip route replace default via FRONTEND`";
+    let forwarders = Vec::from_iter(survey.forwarders());
+    for (frontend, status) in &forwarders {
+        for backend in status.reply_path_bypassed.keys() {
+            let text = format!("the replies of {backend} bypass the front-end {frontend}");
+            // One of several front-ends need not see the replies to what it has forwarded.
+            if config.frontends.len() == 1
+                || forwarders
+                    .iter()
+                    .all(|(_, other)| other.reply_path_bypassed.contains_key(backend))
+            {
+                findings.problem("reply path", text, mend);
+            }
+        }
+    }
+    if forwarders.iter().any(|(_, status)| status.reply_bytes > 0) {
+        findings.ok("reply path", "replies cross a front-end");
+    }
+}
