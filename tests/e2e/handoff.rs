@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 
-use handoff_cluster::config::XdpMode;
+use handoff_cluster::config::{Mode, XdpMode};
 use handoff_lab::{Cluster, Recipe, wait_for};
 
 use crate::support::*;
@@ -16,6 +16,24 @@ fn bodies_from_0_bytes_to_100_mb_survive_a_move(recipe: Recipe) {
     for page in cluster.site().pages() {
         until_moved(&cluster, || download(&cluster, page));
     }
+}
+
+#[test]
+fn files_are_delivered_in_l43() {
+    bodies_from_0_bytes_to_100_mb_survive_a_move(
+        recipe_for(false, XdpMode::Generic).mode(Mode::L43),
+    );
+    wrk_sees_no_error_on_new_or_persistent_connections(
+        recipe_for(false, XdpMode::Native).mode(Mode::L43),
+    );
+}
+
+#[test]
+fn an_upstream_is_delivered_in_l43() {
+    bodies_from_0_bytes_to_100_mb_survive_a_move(recipe_for(true, XdpMode::Native).mode(Mode::L43));
+    wrk_sees_no_error_on_new_or_persistent_connections(
+        recipe_for(true, XdpMode::Generic).mode(Mode::L43),
+    );
 }
 
 /// The back-ends whose kernel has an established socket for `client`.

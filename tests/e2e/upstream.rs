@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use handoff_cluster::config::Mode;
 use handoff_lab::Cluster;
 
 use crate::support::*;
@@ -14,7 +15,12 @@ fn nginx_learns_the_address_of_the_client() {
 
 #[test]
 fn an_upload_that_is_under_way_survives_a_move() {
-    let cluster = recipe().nginx("dav_methods PUT;").pages([20_000_000]).start().unwrap();
+    [Mode::L42, Mode::L43].into_iter().for_each(uploads);
+}
+
+fn uploads(mode: Mode) {
+    let cluster =
+        recipe().mode(mode).nginx("dav_methods PUT;").pages([20_000_000]).start().unwrap();
     let (root, page) = (cluster.site().root(), &cluster.site().pages()[0]);
     let file = root.join(&page.path[1..]).display().to_string();
     for header in ["Expect:", "Expect: 100-continue", "Transfer-Encoding: chunked"] {

@@ -7,7 +7,7 @@ mod tls;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use handoff_cluster::config::Role;
+use handoff_cluster::config::{Mode, Role};
 use handoff_lab::{Cluster, Load, Recipe, wait_for};
 
 use crate::support::*;
@@ -91,6 +91,11 @@ fn nginx_gets_the_connection_itself(recipe: Recipe) {
 #[test]
 fn nginx_gets_the_connection_itself_in_l42() {
     nginx_gets_the_connection_itself(recipe());
+}
+
+#[test]
+fn nginx_gets_the_connection_itself_in_l43() {
+    nginx_gets_the_connection_itself(recipe().mode(Mode::L43));
 }
 
 #[test]
