@@ -219,6 +219,7 @@ fn encodings_line_ends_and_compression_change_nothing() {
         log.replace('\n', "\r\n").into(),
         log.replace('\n', "\r\r\n").into(),
         log.replace('\n', "\r").into(),
+        log.replace(' ', "\u{a0}").into(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
         utf16(&log, u16::to_le_bytes),
@@ -310,9 +311,9 @@ fn a_log_without_sizes_says_what_it_assumes() {
 
 #[test]
 fn a_shifted_or_doubtful_row_is_left_out_and_not_misread() {
-    let log = b"url,size\n/a,\"1,234\"\n/b,1,234\n/c,1.000\n";
+    let log = b"url,size\n/a,\"1,234\"\n/b,1,234\n/c,1.000\n/d,1.5E+04\n";
     let (found, account) = read_with(&Options::default(), &[log]).unwrap();
-    assert_eq!(found, requests(&[("/a", 1234)]));
+    assert_eq!(found, requests(&[("/a", 1234), ("/d", 15_000)]));
     let reasons: Vec<_> = account.left_out.iter().map(|left_out| left_out.reason).collect();
     assert_eq!(reasons, [Reason::Header, Reason::Fields, Reason::Size]);
 }

@@ -47,6 +47,9 @@ impl Clock {
         match (parts.month, parts.count) {
             (Some(month), 2..=5) if b > 999.0 => Some(midnight(b, month, a) + clock(c, d, e)),
             (None, 3..=6) if a > 999.0 => Some(midnight(a, b, c) + clock(d, e, f)),
+            (None, 3..=6) if c > 999.0 && is_dotted(text) => {
+                Some(midnight(c, b, a) + clock(d, e, f))
+            }
             (None, 4) if parts.colons == 3 => Some(self.unwrap(a * DAY + clock(b, c, d), 31.0)),
             (None, 3) if parts.colons == 2 => Some(self.unwrap(clock(a, b, c), 1.0)),
             // 01/02/2024 may be in January or February.
@@ -64,6 +67,11 @@ impl Clock {
         }
         self.wrapped + time
     }
+}
+
+/// A date with dots has its day first.
+fn is_dotted(text: &str) -> bool {
+    text.trim_start_matches(|c: char| c.is_ascii_digit()).starts_with('.')
 }
 
 #[derive(Default)]
@@ -141,6 +149,7 @@ mod tests {
             "2024/02/29 3:04:05 PM",
             "Thu, 29 Feb 2024 15:04:05 GMT",
             "February 29, 2024 15:04:05",
+            "29.02.2024 15:04:05",
             "1709219045",
             "1709219045.000",
             "1709219045000",
@@ -154,7 +163,7 @@ mod tests {
 
     #[test]
     fn doubtful_times_are_not_guessed() {
-        for text in ["01/02/2024 10:00:00", "01.02.2024 10:00", "-", "", "NaN", "-5", "inf"] {
+        for text in ["01/02/2024 10:00:00", "-", "", "NaN", "-5", "inf"] {
             assert_eq!(Clock::default().read("", text), None, "{text}");
         }
     }

@@ -26,13 +26,20 @@ pub(super) struct Lines<'a> {
     source: BufReader<Box<dyn Read + 'a>>,
     line: Vec<u8>,
     mended: String,
+    spaced: String,
     after_return: bool,
 }
 
 impl<'a> Lines<'a> {
     pub fn open(source: impl Read + 'a) -> io::Result<Self> {
         let source = BufReader::with_capacity(1 << 16, decode(Box::new(source), 0)?);
-        Ok(Self { source, line: Vec::new(), mended: String::new(), after_return: false })
+        Ok(Self {
+            source,
+            line: Vec::new(),
+            mended: String::new(),
+            spaced: String::new(),
+            after_return: false,
+        })
     }
 
     /// The next line. LF, CRLF and CR all end one, and a byte that is not UTF-8 becomes `%XX`, as
@@ -74,6 +81,12 @@ impl<'a> Lines<'a> {
             }
             &self.mended
         });
+        // A log that was copied from a web page has no-break spaces between its fields.
+        let pasted = !line.is_ascii() && line.contains('\u{a0}');
+        if pasted {
+            self.spaced = line.replace('\u{a0}', " ");
+        }
+        let line = if pasted { &self.spaced } else { line };
         // Joined files have byte-order marks inside, and truncated ones begin with zeros.
         Ok(Some(line.trim_matches([' ', '\0', '\u{1a}', '\u{feff}'])))
     }

@@ -13,14 +13,18 @@ pub(super) fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// A whole number as a program or a spreadsheet writes it: `1234`, `1234.0` or `1,234`.
+/// A whole number as a program or a spreadsheet writes it: `1234`, `1234.0`, `1,234` or `1e+05`.
 fn whole(text: &str) -> Option<u64> {
     if let Ok(number) = text.parse() {
         return Some(number);
     }
+    if text.contains(['e', 'E']) {
+        let number = text.parse::<f64>().ok()?;
+        return (number >= 0.0 && number.fract() == 0.0).then_some(number as u64);
+    }
     // `1.000` is a thousand in much of the world, so it is read as neither that nor one.
     let text = [".0", ".00"].iter().find_map(|zeros| text.strip_suffix(zeros)).unwrap_or(text);
-    let mut groups = text.split([',', ' ', '\'', '\u{a0}', '\u{202f}']);
+    let mut groups = text.split([',', ' ', '\'', '\u{202f}']);
     let first: u64 = groups.next()?.parse().ok()?;
     groups.try_fold(first, |number, group| {
         let digits = Some(group).filter(|group| group.len() == 3 && is_digits(group))?;
