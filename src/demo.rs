@@ -1,5 +1,7 @@
 //! `demo`: a cluster in network namespaces, some traffic, and what became of it.
 
+use std::path::PathBuf;
+
 use anyhow::{Result, ensure};
 use clap::value_parser;
 use handoff_cluster::status::DistributorStatus;
@@ -7,38 +9,56 @@ use handoff_lab::Load;
 
 use crate::lab::Shape;
 use crate::output::print;
+use crate::replay::{Script, Staging};
 use crate::status::section;
 
 #[derive(clap::Args)]
 pub struct Demo {
     #[command(flatten)]
     shape: Shape,
-    /// How many requests to send, each on a new connection
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = value_parser!(u64).range(1..))]
-    requests: u64,
+    /// How many requests to send, each on a new connection [default: 10000, or the whole log]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    requests: Option<u64>,
     /// How many connections to keep open at once
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u16).range(1..=512))]
     concurrency: u16,
+    /// Take the site and the requests from an access log; may be repeated
+    #[arg(long, value_name = "FILE")]
+    log: Vec<PathBuf>,
+    #[command(flatten)]
+    staging: Staging,
 }
 
 impl Demo {
     pub fn run(self) -> Result<()> {
-        let mut cluster = self.shape.recipe()?.build()?;
+        let script = (!self.log.is_empty()).then(|| self.staging.script(&self.log, self.requests));
+        let script = script.transpose()?;
+        let mut cluster = match &script {
+            Some(script) => {
+                print(format_args!("{}\n", script.account))?;
+                script.stage(&self.shape)?
+            }
+            None => self.shape.recipe()?.build()?,
+        };
         print(format_args!(
             "Starting a client, a front-end and {} back-ends in network namespaces.",
             self.shape.backends
         ))?;
         cluster.start_all()?;
-        let pages = cluster.site().pages();
+        let pages = script.as_ref().map_or(cluster.site().pages(), |script| &script.pages);
+        let requests = script.as_ref().map(Script::requests).or(self.requests).unwrap_or(10_000);
         print(format_args!(
             "Sending {} requests for {} pages to {}, {} at a time, with the policy {}.",
-            self.requests,
+            requests,
             pages.len(),
             cluster.url("/"),
             self.concurrency,
             cluster.config().dispatch.policy,
         ))?;
-        let load = Load::new(cluster.service(), pages).requests(self.requests);
+        let load = match &script {
+            Some(script) => script.load(&cluster),
+            None => Load::new(cluster.service(), pages).requests(requests),
+        };
         let load = load.concurrency(self.concurrency.into()).show_progress();
         let report = load.run(cluster.client())?.all_correct()?;
 

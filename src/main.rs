@@ -11,6 +11,7 @@ mod logs;
 mod manual;
 mod output;
 mod purge;
+mod replay;
 mod sim;
 mod status;
 mod top;
@@ -38,6 +39,8 @@ enum Command {
     Doctor(doctor::Doctor),
     /// Simulate what the policies would make of an access log
     Sim(Box<sim::Sim>),
+    /// Replay an access log against a cluster in network namespaces, checking every reply
+    Replay(replay::Replay),
     /// Run the front-end daemon; SIGHUP reloads, SIGTERM stops
     Forwarder(daemon::Daemon),
     /// Run the daemon that decides who serves what; SIGHUP reloads, SIGTERM stops
@@ -75,6 +78,7 @@ impl Command {
             Self::Check(check) => check.run(),
             Self::Doctor(doctor) => doctor.run(),
             Self::Sim(sim) => sim.run(),
+            Self::Replay(replay) => replay.run(),
             Self::Forwarder(daemon) => daemon.run(Role::Forwarder),
             Self::Dispatcher(daemon) => daemon.run(Role::Dispatcher),
             Self::Distributor(daemon) => daemon.run(Role::Distributor),

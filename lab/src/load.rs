@@ -22,6 +22,7 @@ const BUFFER: usize = 64 << 10;
 pub struct Load<'a> {
     server: SocketAddr,
     pages: &'a [Page],
+    order: &'a [u32],
     requests: u64,
     concurrency: usize,
     time_limit: Duration,
@@ -90,7 +91,12 @@ impl<'a> Load<'a> {
     pub fn new(server: SocketAddr, pages: &'a [Page]) -> Self {
         let (requests, time_limit) = (pages.len() as u64, Duration::from_secs(600));
         let progress = ProgressBar::hidden();
-        Self { server, pages, requests, concurrency: 1, time_limit, progress }
+        Self { server, pages, order: &[], requests, concurrency: 1, time_limit, progress }
+    }
+
+    /// Asks for the pages at these positions, instead of for each in turn.
+    pub fn order(self, order: &'a [u32]) -> Self {
+        Self { order, requests: order.len() as u64, ..self }
     }
 
     /// How many requests to make.
@@ -161,7 +167,9 @@ impl Run<'_> {
             if number >= load.requests {
                 break;
             }
-            let (request, body) = &self.exchanges[(number % self.exchanges.len() as u64) as usize];
+            let ordered = number.checked_rem(load.order.len() as u64);
+            let page = ordered.map_or(number, |at| load.order[at as usize].into());
+            let (request, body) = &self.exchanges[(page % self.exchanges.len() as u64) as usize];
             match fetch(load.server, request, body, &mut buffer) {
                 Ok(latency) => {
                     report.correct += 1;

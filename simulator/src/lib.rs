@@ -23,6 +23,7 @@ mod costs;
 mod model;
 mod report;
 mod setup;
+mod site;
 mod sweep;
 mod zipf;
 
@@ -30,6 +31,7 @@ pub use costs::{Costs, Hardware};
 pub use model::Run;
 pub use report::Report;
 pub use setup::{FrontEnd, Policy, Setup};
+pub use site::{File, Site};
 pub use sweep::Sweep;
 pub use zipf::Zipf;
 

@@ -17,6 +17,8 @@ mod network;
 mod operations;
 mod placement;
 mod policies;
+mod replay;
+mod sim;
 mod support;
 mod tls;
 mod transparency;
