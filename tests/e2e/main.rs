@@ -7,6 +7,7 @@ mod adopt;
 mod bad_input;
 mod bench;
 mod cache;
+mod churn;
 mod command_line;
 mod decoders;
 mod demo;

@@ -1,0 +1,83 @@
+//! Many short connections that reuse addresses and ports.
+
+use handoff_cluster::config::{Role, XdpMode};
+use handoff_lab::{Cluster, Host, Load, Recipe, wait_for};
+
+use crate::support::*;
+
+/// How many descriptors all daemons have open.
+fn descriptors(cluster: &Cluster) -> usize {
+    let of = |role| cluster.config().nodes(role).into_iter().map(move |node| (role, &node.name));
+    let daemons = Role::ALL.into_iter().flat_map(of);
+    daemons.map(|(role, name)| cluster.daemon(role, name).unwrap().descriptors().unwrap()).sum()
+}
+
+fn churn(recipe: Recipe, timestamps: bool, connections: u64) {
+    // An odd number of pages, so that a port seldom meets the same back-end twice in a row.
+    let cluster = recipe.pages((0..61).map(|page| page * 50)).start().unwrap();
+    let client = cluster.client();
+    client.sysctl("ipv4/tcp_timestamps", if timestamps { "1" } else { "0" }).unwrap();
+    // A loss probe goes out after a few milliseconds of silence, which a busy machine causes by
+    // itself. Without probes, whatever is really lost is still retransmitted, and counted.
+    client.sysctl("ipv4/tcp_early_retrans", "0").unwrap();
+    let load = Load::new(cluster.service(), cluster.site().pages()).concurrency(64);
+    // Links between nodes are opened when first needed, and are no leak.
+    load.clone().requests(2000).run(client).unwrap().all_correct().unwrap();
+    let (before, open) = (backends(&cluster), descriptors(&cluster));
+
+    let nodes = ["fe1", "b1", "b2", "b3", "b4"].map(|name| cluster.host(name).unwrap());
+    let hosts: Vec<&Host> = [client].into_iter().chain(nodes).collect();
+    let counters: Vec<_> = hosts.iter().map(|host| host.counters().unwrap()).collect();
+    client.sysctl("ipv4/ip_local_port_range", "20000 20499").unwrap();
+    let report = load.requests(connections).run(client).unwrap();
+    // The lab's own status queries come from the client too, and would use the small range up.
+    client.sysctl("ipv4/ip_local_port_range", "32768 60999").unwrap();
+    let counters =
+        hosts.iter().zip(&counters).map(|(host, old)| host.counters().unwrap().since(old));
+    let counters: Vec<_> = counters.collect();
+
+    // Shown if the test fails.
+    for (host, counters) in hosts.iter().zip(&counters) {
+        println!("{}: {:?}", host.name(), counters.nonzero());
+    }
+    println!("{:?}", cluster.survey());
+
+    assert_eq!((report.correct, report.failed()), (connections, 0), "{:?}", report.failures);
+    for name in ["TcpRetransSegs", "TcpEstabResets", "TcpAttemptFails"] {
+        assert_eq!(counters[0][name], 0, "the client's {name}");
+    }
+    // The client is left out: when its delayed ACK trails its own FIN, it draws a second ACK from
+    // TIME_WAIT and resets that, on connections that never moved too.
+    for (host, counters) in hosts.iter().zip(&counters).skip(1) {
+        assert_eq!(counters["TcpOutRsts"], 0, "resets from {}", host.name());
+    }
+
+    let after = backends(&cluster);
+    let grew = |count| total(&after, count) - total(&before, count);
+    assert_eq!((grew(|b| b.accepted), grew(|b| b.served)), (connections, connections));
+    assert!(grew(|b| b.handed_off) > connections * 2 / 3, "{after:#?}");
+    assert_no_fallback(&after);
+    wait_for_empty_tables(&cluster);
+    // An upstream pool may have grown to a connection for each client, on each back-end.
+    let pooled = if cluster.nginx("b1").is_ok() { 4 * 64 } else { 0 };
+    let look = || match descriptors(&cluster) {
+        now if now <= open + pooled => Ok(()),
+        now => Err(format!("{open} have become {now}")),
+    };
+    wait_for("descriptors to be closed", look).unwrap();
+}
+
+#[test]
+fn a_hundred_thousand_connections_with_timestamps_leave_no_trace() {
+    churn(recipe(), true, 100_000);
+}
+
+#[test]
+fn a_hundred_thousand_connections_without_timestamps_leave_no_trace() {
+    churn(recipe(), false, 100_000);
+}
+
+#[test]
+fn connections_through_native_xdp_to_nginx_leave_no_trace() {
+    churn(recipe_for(true, XdpMode::Native), true, 10_000);
+}
