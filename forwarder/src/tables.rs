@@ -85,7 +85,7 @@ impl Tables {
             .collect();
         peers.iter().try_for_each(|peer| self.forwarder.borrow().add_backend(*peer))?;
         for _ in 0..RESOLVE.0 {
-            let unreachable = self.forwarder.borrow_mut().refresh()?;
+            let unreachable = self.refresh().await?;
             if !peers.iter().any(|peer| unreachable.contains(&peer.address)) {
                 break;
             }
@@ -94,6 +94,12 @@ impl Tables {
         self.membership.reload(config);
         self.config.replace(config.clone());
         self.hash(self.fittest())
+    }
+
+    /// The back-ends that no way is known to. Steering goes on meanwhile.
+    async fn refresh(&self) -> Result<Vec<IpAddr>, Error> {
+        let job = self.forwarder.borrow().refresh();
+        tokio::task::spawn_blocking(job).await.map_err(|error| Error::Setup(error.to_string()))?
     }
 
     fn fittest(&self) -> Vec<IpAddr> {
@@ -211,7 +217,8 @@ impl Tables {
     pub async fn follow_neighbours(&self) -> Infallible {
         let mut before = Vec::new();
         loop {
-            match self.forwarder.borrow_mut().refresh() {
+            self.forwarder.borrow_mut().flush_log();
+            match self.refresh().await {
                 Ok(now) => {
                     for backend in now.iter().filter(|backend| !before.contains(*backend)) {
                         tracing::warn!(%backend, "no next hop: it is down, or in `l42` not on this host's link");

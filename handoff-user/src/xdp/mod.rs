@@ -8,6 +8,7 @@ pub mod trial;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
+use std::sync::Arc;
 
 use aya::programs::ProgramFd;
 use aya_log::EbpfLogger;
@@ -54,11 +55,11 @@ pub struct Forwarder {
     object: Object,
     program: ProgramFd,
     relay: Option<ProgramFd>,
-    settings: Table<u32, Settings>,
+    settings: Arc<Table<u32, Settings>>,
     flows: Table<FlowKey, Steering>,
     maglev: Table<u32, MaglevTable>,
     backends: Table<Address, Silence>,
-    hops: Hops,
+    hops: Arc<Hops>,
     counters: Counters,
     /// The back-ends that owed a reply at the last look, each with its count of answered waits.
     waiting: BTreeMap<IpAddr, u32>,
@@ -80,29 +81,19 @@ impl Forwarder {
         let forwarder = Self {
             program,
             relay: relays.then(|| object.program(relay::PROGRAM)).transpose()?,
-            settings: object.table("settings")?,
+            settings: Arc::new(object.table("settings")?),
             flows: object.flows()?,
             maglev: object.table("maglev_v1")?,
             backends: object.table("backends_v1")?,
-            hops: Hops::new(&mut object, options.translate)?,
+            hops: Arc::new(Hops::new(&mut object, options.translate)?),
             counters: object.counters()?,
             flush_log: Box::new(move || log.flush()),
             waiting: BTreeMap::new(),
             object,
             options,
         };
-        forwarder.write_settings()?;
+        write_settings(&forwarder.settings, &forwarder.options)?;
         Ok(forwarder)
-    }
-
-    fn write_settings(&self) -> Result<(), Error> {
-        let Options { interfaces, services, translate, seed, .. } = &self.options;
-        let settings = hops::settings(interfaces, services.iter().copied())?;
-        self.settings.put(
-            &0,
-            &Settings { seed: *seed, translate: (*translate).into(), ..settings },
-            When::Always,
-        )
     }
 
     /// Attaches to its interfaces, and detaches a predecessor from all others. With no `mode`, it
@@ -160,21 +151,27 @@ impl Forwarder {
         self.maglev.put(&0, &table, When::Always)
     }
 
-    /// Takes up changed routes, MAC addresses and MTUs, and hands the program's log to the `log`
-    /// crate. Call it a few times a second. Returns the nodes that no way is known to.
-    pub fn refresh(&mut self) -> Result<Vec<IpAddr>, Error> {
+    /// A job that takes up changed routes, MAC addresses and MTUs, and gives the nodes that no way is
+    /// known to. Run one a few times a second, on a thread that can wait: it blocks while anyone on
+    /// the machine changes a link.
+    pub fn refresh(&self) -> impl FnOnce() -> Result<Vec<IpAddr>, Error> + Send + use<> {
+        let (mut options, settings, hops) =
+            (self.options.clone(), self.settings.clone(), self.hops.clone());
+        move || {
+            for interface in &mut options.interfaces {
+                *interface = host::interface_named(&interface.name)?;
+            }
+            write_settings(&settings, &options)?;
+            if options.translate {
+                host::confirm_stale_neighbours(&options.interfaces)?;
+            }
+            hops.refresh()
+        }
+    }
+
+    /// Hands what the program has logged to the `log` crate.
+    pub fn flush_log(&mut self) {
         (self.flush_log)();
-        let now =
-            self.options.interfaces.iter().map(|interface| host::interface_named(&interface.name));
-        let now = now.collect::<Result<Vec<_>, _>>()?;
-        if now != self.options.interfaces {
-            self.options.interfaces = now;
-            self.write_settings()?;
-        }
-        if self.options.translate {
-            host::confirm_stale_neighbours(&self.options.interfaces)?;
-        }
-        self.hops.refresh()
     }
 
     /// Sends a connection's packets straight to its `owner`. Fails with [`Error::TableFull`].
@@ -230,6 +227,16 @@ impl Forwarder {
     pub fn counters(&self) -> Result<BTreeMap<&'static str, u64>, Error> {
         self.counters.read()
     }
+}
+
+fn write_settings(table: &Table<u32, Settings>, options: &Options) -> Result<(), Error> {
+    let Options { interfaces, services, translate, seed, .. } = options;
+    let settings = hops::settings(interfaces, services.iter().copied())?;
+    table.put(
+        &0,
+        &Settings { seed: *seed, translate: (*translate).into(), ..settings },
+        When::Always,
+    )
 }
 
 fn serial(steering: &Steering) -> u64 {

@@ -118,12 +118,12 @@ impl Rig {
         (options.translate, options.seed, options.capacity) = (translate, SEED, 8192);
         let eth0 = options.interfaces[0].index;
         host::forward_translated(&options.interfaces[0], true).unwrap();
-        let mut forwarder = Forwarder::load(options).unwrap();
+        let forwarder = Forwarder::load(options).unwrap();
         for (v4, v6) in [NEAR, ACROSS, UNRESOLVED, ROUTED, ASIDE] {
             let peer = Peer::from(ip(v4)).with_address6(v6.map(|v6| v6.parse().unwrap()));
             forwarder.add_backend(peer).unwrap();
         }
-        forwarder.refresh().unwrap();
+        forwarder.refresh()().unwrap();
         let mut rig = Self { forwarder, eth0 };
         rig.set_members(members);
         rig
