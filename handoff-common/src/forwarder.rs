@@ -6,8 +6,8 @@ pub const MAGLEV_SIZE: usize = 65537;
 /// A hop's slot for each value of [`maglev_index`].
 pub type MaglevTable = [u16; MAGLEV_SIZE];
 
-/// Entries in the table of recent SYNs.
-pub const RECENT_SYNS: u32 = 1 << 16;
+/// Buckets in the table of recent SYNs.
+pub const SYN_BUCKETS: u32 = 1 << 14;
 
 /// Where a flow's hash falls in the Maglev table.
 #[inline(always)]
@@ -31,30 +31,55 @@ pub struct Steering {
     pub unchecked: u16,
 }
 
-/// The last SYN whose flow hashed to one entry of a table that forgets by overwriting.
+/// The last SYNs of four flows that hash alike, the newest first: half of the hash, and the sequence
+/// number. With one to a bucket, two busy flows would keep erasing each other.
 ///
 /// An owner's word that a connection is with it can arrive after the client has closed that
 /// connection and opened another from the same port. This is how the forwarder notices.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct RecentSyn(u64);
+pub struct RecentSyns([u64; 4]);
 
-impl RecentSyn {
-    /// The entry that the flow with this hash uses.
+impl RecentSyns {
+    /// The bucket that the flow with this hash uses.
     #[inline(always)]
     pub fn index(hash: u64) -> u32 {
-        hash as u32 % RECENT_SYNS
+        hash as u32 % SYN_BUCKETS
     }
 
-    /// A SYN of the flow with this hash.
+    /// Notes a SYN, in place of its flow's last one or else of the oldest.
     #[inline(always)]
-    pub fn new(hash: u64, seq: u32) -> Self {
-        Self(hash >> 32 << 32 | u64::from(seq))
+    pub fn note(&mut self, hash: u64, seq: u32) {
+        let mut carried = hash >> 32 << 32 | u64::from(seq);
+        for slot in &mut self.0 {
+            carried = core::mem::replace(slot, carried);
+            if carried >> 32 == hash >> 32 {
+                break;
+            }
+        }
     }
 
-    /// Whether this SYN opened another connection of the same flow than `steering` is for.
+    /// Whether the flow has opened another connection than `steering` is for.
     #[inline(always)]
-    pub fn outdates(self, hash: u64, steering: &Steering) -> bool {
-        self.0 >> 32 == hash >> 32 && self.0 as u32 != steering.client_isn
+    pub fn outdate(&self, hash: u64, steering: &Steering) -> bool {
+        let last = self.0.iter().find(|syn| **syn >> 32 == hash >> 32);
+        last.is_some_and(|syn| *syn as u32 != steering.client_isn)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn busy_flows_in_one_bucket_do_not_erase_a_quiet_one() {
+        let (mut recent, flow) = (RecentSyns::default(), |number: u64| number << 32);
+        let steering = |client_isn| Steering { client_isn, ..Steering::default() };
+        recent.note(flow(1), 100);
+        recent.note(flow(1), 200);
+        (0..30).for_each(|seq| recent.note(flow(2 + u64::from(seq) % 3), seq));
+        assert!(recent.outdate(flow(1), &steering(100)));
+        assert!(!recent.outdate(flow(1), &steering(200)));
+        assert!(!recent.outdate(flow(9), &steering(100)), "nothing is known of this flow");
     }
 }

@@ -4,7 +4,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap};
 use handoff_common::counter::Counter;
 use handoff_common::flow::FlowKey;
-use handoff_common::forwarder::{MaglevTable, RECENT_SYNS, RecentSyn, Steering, maglev_index};
+use handoff_common::forwarder::{MaglevTable, RecentSyns, SYN_BUCKETS, Steering, maglev_index};
 use handoff_common::parse::Segment;
 use handoff_ebpf::count;
 
@@ -16,7 +16,7 @@ pub static FLOWS: HashMap<FlowKey, Steering> = HashMap::with_max_entries(1, 0);
 static MAGLEV: Array<MaglevTable> = Array::with_max_entries(1, 0);
 
 #[map(name = "syns_v1")]
-static SYNS: Array<RecentSyn> = Array::with_max_entries(RECENT_SYNS, 0);
+static SYNS: Array<RecentSyns> = Array::with_max_entries(SYN_BUCKETS, 0);
 
 /// The slot of the hop that gets this segment.
 #[inline(always)]
@@ -28,10 +28,10 @@ pub fn choose(segment: &Segment, seed: u64) -> u16 {
     count(Counter::TableMiss, 1);
     let hash = segment.flow.hash(seed);
     if segment.opens()
-        && let Some(recent) = SYNS.get_ptr_mut(RecentSyn::index(hash))
+        && let Some(recent) = SYNS.get_ptr_mut(RecentSyns::index(hash))
     {
-        // SAFETY: the pointer is to a map value, and an aligned 64-bit store is whole.
-        unsafe { recent.write_volatile(RecentSyn::new(hash, segment.seq)) };
+        // SAFETY: the pointer is to a map value, and racing writers store whole slots.
+        unsafe { (*recent).note(hash, segment.seq) };
     }
     // The verifier cannot bound a product, and the compiler would drop a check that it can prove.
     let index = maglev_index(hash);
@@ -49,7 +49,7 @@ fn steered(segment: &Segment, seed: u64) -> Option<u16> {
     } else if steering.unchecked != 0 {
         let hash = segment.flow.hash(seed);
         let stale =
-            SYNS.get(RecentSyn::index(hash)).is_some_and(|recent| recent.outdates(hash, steering));
+            SYNS.get(RecentSyns::index(hash)).is_some_and(|recent| recent.outdate(hash, steering));
         steering.unchecked = stale.into();
         stale
     } else {

@@ -4,7 +4,7 @@
 
 use core::ffi::c_void;
 
-use aya_ebpf::bindings::{BPF_TCP_LISTEN, BPF_TCP_TIME_WAIT, __sk_buff};
+use aya_ebpf::bindings::{__sk_buff, BPF_TCP_LISTEN, BPF_TCP_TIME_WAIT};
 use aya_ebpf::helpers::generated::{bpf_sk_release, bpf_skc_to_tcp_sock};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
@@ -26,9 +26,11 @@ fn adopt(frame: &TcFrame) -> Option<()> {
     const PACKET_HOST: u32 = 0;
     let mut segment = Segment::default();
     crate::read(frame, &mut segment).then_some(())?;
-    let mut order: Order = frame.0.load((frame.0.len() as usize).checked_sub(size_of::<Order>())?).ok()?;
+    let mut order: Order =
+        frame.0.load((frame.0.len() as usize).checked_sub(size_of::<Order>())?).ok()?;
     frame.0.change_type(PACKET_HOST).ok()?;
-    let present = state(frame, &segment.flow, segment.ipv6).filter(|state| *state != BPF_TCP_LISTEN);
+    let present =
+        state(frame, &segment.flow, segment.ipv6).filter(|state| *state != BPF_TCP_LISTEN);
     if order.port == 0 {
         // Without its socket, more of the request would draw a reset.
         return present.filter(|state| *state != BPF_TCP_TIME_WAIT).map(drop);
@@ -50,7 +52,8 @@ fn adopt(frame: &TcFrame) -> Option<()> {
         let assign = core::mem::transmute::<usize, Assign>(ASSIGN_PLACEHOLDER as usize);
         let listener = bpf_skc_to_tcp_sock(found.cast());
         let size = size_of::<Negotiated>() as i32;
-        let assigned = !listener.is_null() && assign(frame.0.skb.skb, listener.cast(), &mut order.negotiated, size) == 0;
+        let assigned = !listener.is_null()
+            && assign(frame.0.skb.skb, listener.cast(), &mut order.negotiated, size) == 0;
         bpf_sk_release(found.cast());
         assigned
     };

@@ -22,7 +22,8 @@ fn handoff_divert(context: SkLookupContext) -> u32 {
     let (v4, v6) = (read(&lookup.local_ip4), &lookup.local_ip6);
     let v6 = Address([read(&v6[0]), read(&v6[1]), read(&v6[2]), read(&v6[3])]);
     let address = if read(&lookup.family) == AF_INET { Address::v4(v4) } else { v6 };
-    let service = Service { address, port: (read(&lookup.local_port) as u16).to_be(), backend_port: 0 };
+    let service =
+        Service { address, port: (read(&lookup.local_port) as u16).to_be(), backend_port: 0 };
     // With no listener of ours, the kernel looks for one as usual.
     let _ = LISTENERS.redirect_sk_lookup(&context, service, 0);
     SK_PASS

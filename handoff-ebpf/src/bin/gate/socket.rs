@@ -31,7 +31,10 @@ pub fn find(frame: &TcFrame, flow: &FlowKey, ipv6: bool) -> *mut bpf_sock {
     if ipv6 {
         look_up(frame, flow)
     } else {
-        look_up(frame, &Tuple4([flow.client.0[3], flow.local.0[3]], [flow.client_port, flow.local_port]))
+        look_up(
+            frame,
+            &Tuple4([flow.client.0[3], flow.local.0[3]], [flow.client_port, flow.local_port]),
+        )
     }
 }
 
