@@ -8,11 +8,11 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::TestRunner;
 
-#[path = "../../fuzz/src/lib.rs"]
+#[path = "../../.fuzz/src/lib.rs"]
 mod targets;
 
 fn check(name: &str, target: fn(&[u8])) {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/samples").join(name);
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join(".fuzz/samples").join(name);
     let samples = fs::read_dir(folder).unwrap().map(|file| fs::read(file.unwrap().path()).unwrap());
     let byte = prop_oneof![select(&b"\0\x01\x06\xff\r\n \"/.%-:;,0f"[..]), any::<u8>()];
     let edit = (any::<Index>(), prop::bool::weighted(0.8), prop::option::weighted(0.9, byte));

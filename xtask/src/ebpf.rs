@@ -32,7 +32,15 @@ pub fn build() -> Result<()> {
 
     let target = root.join("target/ebpf");
     let mut command = compiler()?;
-    command.args(["--release", "--manifest-path", MANIFEST, "--target", TARGET, "--target-dir"]);
+    command.args([
+        "--examples",
+        "--release",
+        "--manifest-path",
+        MANIFEST,
+        "--target",
+        TARGET,
+        "--target-dir",
+    ]);
     run(command.arg(&target).env("CARGO_ENCODED_RUSTFLAGS", flags(&root).join("\x1f")))?;
 
     fs::create_dir_all(root.join(OBJECTS))?;
@@ -40,7 +48,7 @@ pub fn build() -> Result<()> {
         run(Command::new(&strip)
             .args(["--strip-debug", "--keep-section=.BTF", "--keep-section=.BTF.ext", "-o"])
             .arg(root.join(object(program)))
-            .arg(target.join(TARGET).join("release").join(program)))?;
+            .arg(target.join(TARGET).join("release/examples").join(program)))?;
         eprintln!("xtask: wrote {}", object(program));
     }
     fs::write(root.join(DIGESTS), digests(&root)?).context(DIGESTS)

@@ -83,7 +83,9 @@ fn lint() -> Result<()> {
     run(cargo("fmt").args(["--all", "--check"]))?;
     run(cargo("fmt").args(["--manifest-path", ebpf::MANIFEST, "--check"]))?;
     run(cargo("clippy").args(["--workspace", "--all-targets"]).args(clippy))?;
-    run(cargo("clippy").args(["--manifest-path", ebpf::MANIFEST]).args(clippy))
+    run(cargo("clippy")
+        .args(["--manifest-path", ebpf::MANIFEST, "--lib", "--examples"])
+        .args(clippy))
 }
 
 fn main() -> ExitCode {
