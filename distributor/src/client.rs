@@ -87,6 +87,8 @@ pub struct Client {
     /// Once this is raised, a long file is not sent to its end, and what is left becomes `rest`.
     pub(crate) recall: Option<Rc<Flag>>,
     pub(crate) rest: Option<Box<Rest>>,
+    /// The status that it was refused with.
+    pub(crate) refusal: Option<u16>,
     peer: SocketAddr,
     input: Input,
     /// A request has been answered, so silence is idleness and no fault.
@@ -121,6 +123,7 @@ impl Client {
             errand,
             recall: None,
             rest: None,
+            refusal: None,
             peer,
             input: Input::Possible,
             reused,
@@ -225,6 +228,7 @@ impl Client {
     /// connection with a lingering close.
     pub async fn refuse(&mut self, status: Status) {
         tracing::debug!(client = %self.peer, status = status.code(), "refused a request");
+        self.refusal = Some(status.code());
         let is_head = self.buffer.starts_with(b"HEAD ");
         let (page, _) = page(status, None, is_head, false, true);
         if self.stream.write_all(&page, Then::Finish, self.timeouts.io).await.is_ok() {

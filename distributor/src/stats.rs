@@ -101,7 +101,7 @@ impl Stats {
         *failures.entry(if known { reason } else { "other" }.into()).or_default() += 1;
     }
 
-    pub fn refused(&self, reason: &'static str) {
+    pub fn refused(&self, reason: &str) {
         *self.details().refusals.entry(reason.into()).or_default() += 1;
     }
 

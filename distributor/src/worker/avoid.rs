@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use handoff_cluster::config::Config;
 use handoff_cluster::membership::{Condition, Roster};
+use handoff_cluster::message::{Reply, Request as Message};
 use handoff_dispatcher::{Router, Target};
 
 use super::{View, Worker};
@@ -73,6 +74,29 @@ impl Tap for Impatient<'_> {
 
     async fn gives_up(&self) {
         self.0.raised().await;
+    }
+}
+
+/// Stops waiting for a peer's reply once the peer no longer answers on its link either.
+pub struct Watchful<'a> {
+    pub worker: &'a Worker,
+    pub peer: IpAddr,
+}
+
+impl Tap for Watchful<'_> {
+    fn has_fallback(&self) -> bool {
+        true
+    }
+
+    async fn gives_up(&self) {
+        loop {
+            tokio::time::sleep(5 * self.worker.node.config.health.probe_interval).await;
+            let Some(link) = self.worker.targets.link(self.peer).await else { return };
+            // A link for offers gives no status, so any other outcome means that it has ended.
+            if link.call(&Message::Status).await != Ok(Reply::Unsupported) {
+                return;
+            }
+        }
     }
 }
 

@@ -132,6 +132,9 @@ impl Connection {
             }
             (first, routed) = (false, false);
         }
+        if let Some(status) = client.refusal {
+            worker.stats().refused(&format!("status_{status}"));
+        }
         client.close().await;
     }
 

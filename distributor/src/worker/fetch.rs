@@ -12,12 +12,13 @@ use handoff_cluster::key::Key;
 use handoff_cluster::link::{Purpose, Session};
 
 use super::Worker;
+use super::avoid::Watchful;
 use super::connection::Busy;
 use crate::client::{Client, Served, Timeouts};
 use crate::http::Request;
 use crate::stream::Stream;
 use crate::tls::Layer;
-use crate::upstream::{Connect, Settings, Upstream};
+use crate::upstream::{Connect, Settings, Tapped, Upstream};
 
 /// A peer keeps an idle connection longer than its caller's pool does, so that closes do not cross.
 const IDLE: Duration = Duration::from_secs(120);
@@ -69,7 +70,13 @@ impl Worker {
         if self.targets.link(peer).await.is_some() {
             // Counted first, so that a client that has its reply finds it in the status.
             self.stats().forwarded.add();
-            if let Ok(served) = self.pool(peer).try_serve(client, request).await {
+            let (pool, watchful) = (self.pool(peer), Watchful { worker: self, peer });
+            if !request.is_safe() || request.has_body() {
+                if let Ok(served) = pool.try_serve(client, request).await {
+                    return Some(served);
+                }
+            } else if let Ok(Tapped::Served(served)) = pool.fetch(client, request, &watchful).await
+            {
                 return Some(served);
             }
         }

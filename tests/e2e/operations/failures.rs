@@ -127,15 +127,26 @@ fn nothing_is_lost_with_the_dispatchers_or_with_a_fifth_of_the_datagrams() {
 #[test]
 fn nothing_is_lost_in_a_partition_between_backends() {
     // The verdict must come in time however busy the machine is.
-    let cluster = alert().set("limits.handoff_timeout", "30s").start().unwrap();
+    let recipe = alert().set("limits.handoff_timeout", "30s").set("serve.reply_timeout", "10m");
+    let cluster = recipe.set("dispatch.keep_alive", "forward").start().unwrap();
+    // A client of b1 that has replies fetched from the others, over connections that are kept.
+    let (pages, open) = (&cluster.site().pages()[..16], || Browser::open(&cluster));
+    let at_b1 = |(mut browser, page): (Browser, &Page)| {
+        browser.get(page);
+        (browser.owner(&cluster) == "b1").then_some(browser)
+    };
+    let mut browser = std::iter::repeat_with(open).zip(pages).find_map(at_b1).unwrap();
+    pages.iter().for_each(|page| browser.get(page));
     let traffic = Traffic::start(&cluster);
     traffic.go_on(64);
     // From here on b1's offers to b2 do not arrive, and b2's arrive but their answers do not.
     drop_input(&cluster, "b2", "ip saddr 10.77.0.11");
+    pages.iter().for_each(|page| browser.get(page));
     let unreachable = |name| backend(&cluster, name).handoff_failures.contains_key("unreachable");
     wait_until("both to give up on each other", || unreachable("b1") && unreachable("b2")).unwrap();
     traffic.finish();
-    assert!(backend(&cluster, "b1").handoff_failures["undelivered"] > 0);
+    let failures = backend(&cluster, "b1").handoff_failures;
+    assert!(failures["undelivered"] > 0 && failures["fetch_failed"] > 0, "{failures:?}");
     assert_eq!(sum(&cluster, |node| node.handed_off), sum(&cluster, |node| node.received));
     succeeds(command(&cluster, &["status"]));
 }

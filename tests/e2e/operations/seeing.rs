@@ -6,7 +6,7 @@ use handoff_lab::{Load, wait_until};
 use nix::sys::signal::Signal;
 
 use super::*;
-use crate::support::{backends, curl, fails, recipe, succeeds};
+use crate::support::{backends, curl, exchange, fails, recipe, succeeds};
 
 /// The body, and then the status.
 fn scrape(cluster: &Cluster, url: &str) -> String {
@@ -25,7 +25,10 @@ fn metrics_health_and_where_tell_what_happened() {
     let cluster = recipe().backends(3).set("dispatch.min_wait", "10s").start().unwrap();
     let load = Load::new(cluster.service(), cluster.site().pages());
     load.run(cluster.client()).unwrap().all_correct().unwrap();
-    let b1 = backends(&cluster).remove(0);
+    assert!(exchange(&cluster, b"nonsense\r\n\r\n").starts_with("HTTP/1.1 400 "));
+    let mut all = backends(&cluster);
+    assert_eq!(all.iter().filter_map(|node| node.refused.get("status_400")).sum::<u64>(), 1);
+    let b1 = all.remove(0);
     let metrics = scrape(&cluster, "http://10.77.0.11:7413/metrics");
     assert!(metrics.ends_with("# EOF\n200") && b1.handed_off > 0, "{metrics}");
     assert_eq!(sample(&metrics, "handoff_distributor_served_total"), b1.served);
