@@ -14,10 +14,13 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::num::NonZeroU64;
 
+use handoff_cluster::config;
+
 pub use message::{Answer, Ask, Call, Said};
 pub use search::{Search, Step};
 
 use self::purges::{Log, Purge};
+use crate::mesh::millis;
 use crate::space::{FROZEN, Homes, Id, Millis, Object, Space, Ticket, mix};
 use crate::{Entry, Eviction, Options};
 
@@ -45,6 +48,28 @@ pub struct Settings {
     pub report_every: Millis,
     /// Global counts halve this often.
     pub halve_every: Millis,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self::of(&config::Cache::default())
+    }
+}
+
+impl Settings {
+    /// What a `[cache]` section says.
+    pub fn of(cache: &config::Cache) -> Self {
+        Self {
+            size: cache.size,
+            eviction: cache.eviction.parse().unwrap_or(Eviction::Gds),
+            local_part: false,
+            cooperate: cache.cooperate,
+            chances: cache.n_chance,
+            report_after: cache.report_after,
+            report_every: millis(cache.report_period),
+            halve_every: millis(cache.halve_after),
+        }
+    }
 }
 
 /// Why an object is being stored.
@@ -244,6 +269,11 @@ impl<V: Object> Global<V> {
             ("local_part_bytes", self.space.copies.used()),
             ("n_chance_hits", self.saved_hits),
         ]
+    }
+
+    /// The last of the [`Self::figures`].
+    pub fn saved_hits(&self) -> u64 {
+        self.saved_hits
     }
 
     fn was_frozen(&self, now: Millis) -> bool {

@@ -16,6 +16,10 @@ impl<V: Object> Global<V> {
     /// Answers a peer.
     pub fn answer(&mut self, mut call: Call<V>, now: Millis) -> Answer<V> {
         let upto = call.news.end.upto;
+        // A node that has just started need not wait for the next beat to be known.
+        if self.log.heard(call.from).life != call.news.end.life {
+            self.space.homes.set_up(call.from, true);
+        }
         let (missed, purges) = self.log.receive(call.from, call.news);
         if missed {
             self.space.invalidate_all();

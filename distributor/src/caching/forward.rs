@@ -2,7 +2,7 @@
 
 use handoff_cache::space::Id;
 
-use super::reply::put_status;
+use super::reply::{NAME, put_status};
 use super::rules::{Head, is_any, same_site};
 use super::{Caching, LOAD, id_of};
 use crate::client::{Client, Served};
@@ -54,7 +54,11 @@ impl Caching {
     ) -> Served {
         let upstream = match origin {
             Delivery::Upstream(upstream) => upstream,
-            Delivery::Files(files) => return Box::pin(files.serve(client, request)).await,
+            Delivery::Files(files) => {
+                let did = format!("{NAME}; {did}");
+                let field = ("Cache-Status", did.as_bytes());
+                return Box::pin(files.serve_with(client, request, field)).await;
+            }
         };
         let tap = Forward { caching: self, request, did };
         let served = match Box::pin(upstream.fetch(client, request, &tap)).await {

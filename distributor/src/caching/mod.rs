@@ -92,7 +92,7 @@ impl Caching {
         if for_peer {
             self.cache().count(Event::LoadForPeer);
         }
-        let asker = Asker { request, secure: false };
+        let asker = Asker { request, secure: client.stream.is_protected() };
         let wanted = Wanted { asker, id: id_of(request), wishes, for_peer };
         let mut waits = 0;
         let absent = loop {

@@ -111,16 +111,8 @@ impl NodeCache {
     /// `None` if the configuration has no cache.
     pub fn new(config: &Config, me: IpAddr) -> Option<Self> {
         let cache = config.cache.clone()?;
-        let settings = Settings {
-            size: cache.size,
-            eviction: cache.eviction.parse().ok()?,
-            local_part: config.dispatch.policy == Kind::Hbd,
-            cooperate: cache.cooperate,
-            chances: cache.n_chance,
-            report_after: cache.report_after,
-            report_every: millis(cache.report_period),
-            halve_every: millis(cache.halve_after),
-        };
+        let settings =
+            Settings { local_part: config.dispatch.policy == Kind::Hbd, ..Settings::of(&cache) };
         let mut global = Global::new(me, RandomState::new().hash_one(me), settings);
         global.set_members(config.backends.iter().map(|backend| backend.address));
         let marks = Cache::new(Eviction::Lru, MAX_MARKS);

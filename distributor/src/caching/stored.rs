@@ -75,7 +75,9 @@ impl Asker<'_> {
     pub fn selector(self, vary: &[u8]) -> Id {
         let mut text = self.request.host().to_ascii_lowercase();
         text.push(if self.secure { b' ' } else { b'\t' });
-        for name in list(vary) {
+        // Servers build links and redirects from these, and seldom say so in `Vary`.
+        let always = ["x-forwarded-host", "x-forwarded-proto"].map(str::as_bytes);
+        for name in list(vary).chain(always.into_iter().take(if self.secure { 1 } else { 2 })) {
             let fields = self.request.end_to_end_fields();
             for (_, value) in fields.filter(|field| field.0.eq_ignore_ascii_case(name)) {
                 text.extend_from_slice(value);

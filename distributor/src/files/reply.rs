@@ -49,6 +49,15 @@ impl Reply {
         self.length = if request.is_head() { 0 } else { length };
     }
 
+    /// Adds a field behind the status line.
+    pub fn add_field(&mut self, name: &str, value: &[u8]) {
+        let first = self.stretches.as_mut().and_then(|(_, stretches)| stretches.first_mut());
+        let head = first.map_or(&mut self.tail, |first| &mut first.0);
+        let rest = head.split_off(memchr::memchr(b'\n', head).map_or(0, |end| end + 1));
+        put_field(head, name.as_bytes(), value);
+        head.extend_from_slice(&rest);
+    }
+
     pub fn not_modified(found: &Found, request: &Request, keep_alive: bool) -> Self {
         let mut reply = Self::begin(Status::NOT_MODIFIED, found, keep_alive, 0);
         put_end(&mut reply.tail, keep_alive, request.is_http_11());

@@ -5,7 +5,8 @@ use std::os::unix::fs::FileExt;
 
 use bytes::BytesMut;
 
-use super::{Files, Found};
+use super::{Files, Found, Page};
+use crate::client::{Client, Served};
 use crate::http::fields::{self, put_field};
 use crate::http::{Request, Status};
 
@@ -16,6 +17,29 @@ impl Files {
     /// The file that `request` names, if it would get one.
     pub(crate) fn whole(&self, request: &Request) -> Option<Whole> {
         self.find(request).ok().map(Whole)
+    }
+
+    /// [`Self::serve`] with one more field, which a page that has one of its own goes without.
+    pub(crate) async fn serve_with(
+        &self,
+        client: &mut Client,
+        request: &Request,
+        field: (&str, &[u8]),
+    ) -> Served {
+        let prepared =
+            (!request.has_body()).then(|| self.prepare(request, client.persists(request)));
+        match prepared {
+            Some(Ok(mut reply)) => {
+                client.consume_head(request);
+                reply.add_field(field.0, field.1);
+                reply.send(client, request, true).await
+            }
+            Some(Err(Page(status, None))) => {
+                client.consume_head(request);
+                client.send_page(request, true, status, Some(field)).await
+            }
+            _ => self.serve(client, request).await,
+        }
     }
 }
 

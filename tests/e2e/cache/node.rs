@@ -35,6 +35,7 @@ fn the_key_has_the_host_and_the_query(rig: &Rig) {
     user.get("/key?a").is("v2", STORED);
     user.send("GET /key", "Host: other.test").is("v3", STORED);
     user.send("GET /key", "Host: site.test:443").is("v4", "fwd=vary-miss; stored");
+    user.send("GET /key", "X-Forwarded-Host: x.test").is("v5", "fwd=vary-miss; stored");
     user.get("/key").is("v1", "hit");
     assert_eq!(user.send("GET /key?b", "Cache-Control: only-if-cached").code(), 504);
 }
@@ -217,6 +218,9 @@ fn files_are_cached_and_hbd_copies_the_hot_ones() {
 
     succeeds(rig.purge("http://site.test/hot.txt"));
     assert_eq!((&get("/hot.txt").body[..], get("/none").code()), ("two", 404));
+    let large = "x".repeat(300_000);
+    fs::write(rig.cluster.site().root().join("large.txt"), &large).unwrap();
+    get("/large.txt").is(&large, "fwd=uri-miss");
     assert_eq!(rig.purge("/hot.txt").status.code(), Some(2));
     rig.cluster.daemon(Role::Distributor, "b2").unwrap().kill();
     fails(rig.purge("http://site.test/hot.txt"), "b2: ");
