@@ -79,6 +79,12 @@ struct Model {
     /// Ways to the back-ends: `forwarder`, `central` or `free`
     #[arg(long, value_name = "F,…", value_delimiter = ',', default_value = "forwarder")]
     front_end: Vec<FrontEnd>,
+    /// Have the caches form the global object space
+    #[arg(long)]
+    cooperate: bool,
+    /// Offer an evicted object to this many peers
+    #[arg(long, value_name = "N", default_value_t = 0, requires = "cooperate")]
+    n_chance: u8,
     /// Disks on each node
     #[arg(long, value_name = "N", default_value_t = 1)]
     disks: usize,
@@ -228,6 +234,7 @@ impl Sim {
         sweep.costs = model.hardware.costs();
         model.cost.iter().try_for_each(|(name, value)| sweep.costs.set(name, value))?;
         sweep.fit_thresholds = model.tuning.is_empty();
+        (sweep.cooperate, sweep.n_chance) = (model.cooperate, model.n_chance);
         sweep.disks = model.disks;
         sweep.concurrency = model.concurrency.map(|count| count.0);
         sweep.warm_up = model.warm_up.0;

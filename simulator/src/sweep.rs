@@ -25,6 +25,10 @@ pub struct Sweep {
     pub caches: Vec<u64>,
     /// Ways to the back-ends.
     pub front_ends: Vec<FrontEnd>,
+    /// Whether the caches form the global object space. `lb-gc` and `wrr-gms` take no notice.
+    pub cooperate: bool,
+    /// How many peers an evicted object is then offered to.
+    pub n_chance: u8,
     /// What each step costs.
     pub costs: Costs,
     /// The disks on each back-end.
@@ -55,6 +59,8 @@ impl Default for Sweep {
             caches: vec![Hardware::default().cache()],
             front_ends: vec![FrontEnd::Forwarder],
             costs: Hardware::default().costs(),
+            cooperate: false,
+            n_chance: 0,
             disks: 1,
             concurrency: None,
             warm_up: 0.0,
@@ -85,6 +91,8 @@ impl Sweep {
             (self.tuning.t_low < self.tuning.t_high, "t_low must be below t_high"),
             ((1..=64).contains(&self.disks), "disks must be 1 to 64"),
             ((0.0..1.0).contains(&self.warm_up), "the warm-up must be from 0% to below 100%"),
+            (!self.cooperate || nodes.iter().all(|n| *n <= 256), "at most 256 nodes can cooperate"),
+            (self.n_chance <= 8, "n-chance must be 0 to 8"),
             (self.classes.len() <= 64, "there may be at most 64 classes"),
         ])?;
         let setup = |mut number: usize| {

@@ -61,7 +61,7 @@ impl Cluster {
             let holder = self.memory.holder(object);
             (holder.unwrap_or_else(|| self.memory.place_for(object, size)), false)
         } else {
-            let cached = style == Some(Style::Announced) && self.memory.holds(at, object);
+            let cached = style == Some(Style::Announced) && self.holds(at, object);
             let request = policy::Request::new(self.target(object), at).cached(cached);
             let decision = self.policy.decide(request, self.clock());
             (decision.node, decision.copy)
@@ -73,7 +73,7 @@ impl Cluster {
         }
         self.change_load(node, 1, size as i64);
         let source = self.look_up(node, object, size);
-        if copy && self.memory.copy(at, object, size) {
+        if copy && self.copy(at, object, size) {
             let work = self.transmitting(size);
             self.compute(node, work);
             self.compute(at, work);

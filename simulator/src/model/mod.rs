@@ -8,6 +8,7 @@ mod least;
 mod memory;
 mod node;
 mod queues;
+mod space;
 mod tally;
 
 use std::collections::VecDeque;
@@ -24,6 +25,7 @@ use crate::trace::{Object, Trace};
 use crate::{Costs, Error, FrontEnd, Policy, Setup, Sweep};
 use memory::Memory;
 use queues::{Event, Events, Server};
+use space::Space;
 use tally::{Source, Tally, Work};
 
 /// Progress is told after this many requests.
@@ -75,6 +77,8 @@ struct Cluster {
     disks: Vec<Server>,
     disks_per_node: usize,
     memory: Memory,
+    /// Stands in for `memory` where the nodes cooperate.
+    space: Option<Space>,
     /// By node and object, the reads in progress, with the jobs that share them.
     reads: HashMap<(u16, u32), Vec<Job>>,
     /// The CPU time that broadcasts have cost each node. Keeping one sum makes a broadcast O(1).
@@ -96,7 +100,7 @@ pub(crate) fn run(
     let mut requests = trace.requests();
     let first = concurrency.min(trace.request_count());
     (0..first).for_each(|_| cluster.admit());
-    let mut finished = 0;
+    let (mut finished, mut saved_before) = (0, 0);
     while let Some(event) = cluster.events.pop() {
         let Event::Wake(job) = event else {
             if let Some(request) = requests.next() {
@@ -114,6 +118,7 @@ pub(crate) fn run(
                 if finished == warm_up {
                     let work = cluster.work();
                     cluster.tally.restart(cluster.events.now, work);
+                    saved_before = cluster.saved_hits();
                 }
                 if finished % PROGRESS_STEP == 0 {
                     progress(PROGRESS_STEP);
@@ -126,7 +131,8 @@ pub(crate) fn run(
     }
     progress(finished % PROGRESS_STEP);
     let work = cluster.work();
-    Ok(cluster.tally.finish(setup, concurrency, cluster.events.now, work))
+    let n_chance_hits = cluster.saved_hits() - saved_before;
+    Ok(Run { n_chance_hits, ..cluster.tally.finish(setup, concurrency, cluster.events.now, work) })
 }
 
 impl Cluster {
@@ -163,6 +169,7 @@ impl Cluster {
             disks: vec![Server::default(); setup.nodes * sweep.disks],
             disks_per_node: sweep.disks,
             memory: Memory::new(setup, trace.objects().len(), sweep.seed),
+            space: Space::new(sweep, setup),
             reads: HashMap::new(),
             broadcast_work: 0.0,
             busy_from: (u64::from(sweep.tuning.t_low) * 2).div_ceil(5) as u32,

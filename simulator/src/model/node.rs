@@ -9,6 +9,9 @@ impl Cluster {
     /// Finds where the object comes from. A missed one takes its place in the cache at once, as a
     /// page does while it is read.
     pub(super) fn look_up(&mut self, node: usize, object: u32, size: u64) -> Source {
+        if let Some(source) = self.look_up_globally(node, object, size) {
+            return source;
+        }
         let being_read = self.reads.contains_key(&(node as u16, object));
         if self.memory.request(node, object) {
             return if being_read { Source::SharedRead } else { Source::Memory };
@@ -52,7 +55,7 @@ impl Cluster {
                 );
             }
             Source::SharedRead if job.sent == 0 => {
-                match self.reads.get_mut(&(job.node, job.object)) {
+                match self.reads.get_mut(&(self.reader(job.node, job.object), job.object)) {
                     Some(sharing) => sharing.push(job),
                     None => self.send(job, 0.0),
                 }
@@ -69,7 +72,8 @@ impl Cluster {
             + costs.block_seek * later_blocks as f64
             + costs.transfer * bytes as f64 / 4096.0;
         let disks = self.disks_per_node;
-        let disk = usize::from(job.node) * disks + job.object as usize % disks;
+        let disk =
+            usize::from(self.reader(job.node, job.object)) * disks + job.object as usize % disks;
         let done = self.disks[disk].serve(self.events.now, work);
         self.events.served_at(self.nodes.len() + disk, done, Job { step: Step::Send, ..job });
     }
@@ -86,7 +90,10 @@ impl Cluster {
         }
         self.after_computing(job, job.node, work + self.costs.teardown, Step::Finish);
         if job.source == Source::Disk {
-            let sharing = self.reads.remove(&(job.node, job.object)).unwrap_or_default();
+            let sharing = self
+                .reads
+                .remove(&(self.reader(job.node, job.object), job.object))
+                .unwrap_or_default();
             sharing.into_iter().for_each(|job| self.send(job, 0.0));
         }
     }

@@ -24,6 +24,10 @@ pub struct Run {
     pub byte_miss_ratio: f64,
     /// The misses that did not share another's read.
     pub disk_reads: u64,
+    /// The requests answered from a peer's memory.
+    pub peer_hits: u64,
+    /// The hits on objects that N-chance forwarding had saved.
+    pub n_chance_hits: u64,
     /// The requests served by a node that did not accept them.
     pub handoffs: u64,
     /// The simulated time.
@@ -54,7 +58,7 @@ pub struct Run {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Source {
     Memory,
-    /// `wrr-gms`: this node's memory.
+    /// The memory of this other node.
     Peer(u16),
     Disk,
     /// A read that another request began.
@@ -70,6 +74,7 @@ pub(super) struct Tally {
     node_requests: Vec<u64>,
     misses: u64,
     disk_reads: u64,
+    peer_hits: u64,
     handoffs: u64,
     bytes: u128,
     missed_bytes: u128,
@@ -88,6 +93,7 @@ impl Tally {
             node_requests: vec![0; nodes],
             misses: 0,
             disk_reads: 0,
+            peer_hits: 0,
             handoffs: 0,
             bytes: 0,
             missed_bytes: 0,
@@ -117,6 +123,7 @@ impl Tally {
         self.node_requests[node] += 1;
         self.misses += u64::from(missed);
         self.disk_reads += u64::from(source == Source::Disk);
+        self.peer_hits += u64::from(matches!(source, Source::Peer(_)));
         self.handoffs += u64::from(moved);
         self.bytes += u128::from(size);
         self.missed_bytes += u128::from(if missed { size } else { 0 });
@@ -141,6 +148,8 @@ impl Tally {
             miss_ratio: per_request(self.misses as f64),
             byte_miss_ratio: ratio(self.missed_bytes as f64, self.bytes as f64),
             disk_reads: self.disk_reads,
+            peer_hits: self.peer_hits,
+            n_chance_hits: 0,
             handoffs: self.handoffs,
             seconds,
             throughput: ratio(requests as f64, seconds),

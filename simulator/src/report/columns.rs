@@ -75,6 +75,11 @@ impl Grid {
             add("gain", "throughput over that of wrr", &|run| gain(run).unwrap_or_default());
         }
         add("miss", "requests that waited for a disk", &|run| Share(run.miss_ratio).to_string());
+        if runs.iter().any(|run| run.peer_hits > 0) {
+            add("peer", "requests answered from a peer's memory", &|run| {
+                Share(run.peer_hits as f64 / run.requests.max(1) as f64).to_string()
+            });
+        }
         add("byte miss", "the same, by size", &|run| Share(run.byte_miss_ratio).to_string());
         add("idle", "time that a node's load is below 40% of t_low", &|run| {
             Share(run.idle).to_string()
