@@ -14,6 +14,7 @@ mod purge;
 mod replay;
 mod sim;
 mod status;
+mod store;
 mod top;
 mod whereabouts;
 
@@ -47,6 +48,8 @@ enum Command {
     Dispatcher(daemon::Daemon),
     /// Run the back-end daemon; SIGHUP reloads, SIGTERM stops
     Distributor(daemon::Daemon),
+    /// Run the object store, which speaks the memcached protocol; SIGTERM hands its objects over
+    Store(store::Store),
     /// Drop objects from every back-end's cache
     Purge(purge::Purge),
     /// Remove the programs and VIPs that stopped daemons leave on this host
@@ -82,6 +85,7 @@ impl Command {
             Self::Forwarder(daemon) => daemon.run(Role::Forwarder),
             Self::Dispatcher(daemon) => daemon.run(Role::Dispatcher),
             Self::Distributor(daemon) => daemon.run(Role::Distributor),
+            Self::Store(store) => store.run(),
             Self::Purge(purge) => purge.run(),
             Self::Unload(unload) => unload.run(),
             Self::Status(status) => status.run(),

@@ -27,6 +27,8 @@ mod order;
 pub mod purge;
 #[doc(hidden)]
 pub mod space;
+#[doc(hidden)]
+pub mod store;
 
 pub use cache::{Cache, Entry, Options, Refused};
 pub use eviction::{Eviction, UnknownEviction};

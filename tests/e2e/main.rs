@@ -20,6 +20,7 @@ mod placement;
 mod policies;
 mod replay;
 mod sim;
+mod store;
 mod support;
 mod tls;
 mod transparency;

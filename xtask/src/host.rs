@@ -16,6 +16,8 @@ const TOOLS: &[(&str, &str)] = &[
     ("haproxy", "haproxy"),
     ("ip", "iproute2"),
     ("keepalived", "keepalived"),
+    ("memcached", "memcached"),
+    ("memccapable", "libmemcached-tools"),
     ("nft", "nftables"),
     ("nginx", "nginx"),
     ("openssl", "openssl"),

@@ -1,0 +1,109 @@
+//! Stored values, and what each command makes of one.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::space::{Millis, Object};
+
+/// What an item takes beside its value: its slot, its place in the policy's order, and the
+/// allocator's share.
+const OVERHEAD: u64 = 208;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Item {
+    pub data: Bytes,
+    pub flags: u32,
+    pub expires: Millis,
+    /// Changes with the value.
+    pub cas: u64,
+}
+
+impl Object for Item {
+    fn size(&self) -> u64 {
+        self.data.len() as u64 + OVERHEAD
+    }
+
+    fn expires(&self) -> Millis {
+        self.expires
+    }
+
+    fn shift(&mut self, by: Millis) {
+        self.expires = self.expires.saturating_add(by);
+    }
+}
+
+/// When a put takes effect.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Mode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
+    Cas(u64),
+}
+
+/// What a client wants of one key. Lifetimes count from when the home carries it out.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Op {
+    Get,
+    Touch(Millis),
+    Put { mode: Mode, flags: u32, lifetime: Millis, data: Bytes },
+    Remove,
+    Count { by: u64, down: bool },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Outcome {
+    Found(Item),
+    NotFound,
+    Stored,
+    NotStored,
+    Exists,
+    Removed,
+    Counted(u64),
+    NotANumber,
+    TooLarge,
+    Full,
+    /// The home could not be reached. A write may or may not have happened.
+    Unavailable,
+}
+
+impl Op {
+    /// The outcome, and the item to store if there is a new one. `cas` is for a new value.
+    pub fn apply(self, old: Option<Item>, cas: u64, now: Millis) -> (Outcome, Option<Item>) {
+        let stored = |item| (Outcome::Stored, Some(item));
+        match (self, old) {
+            (Self::Put { mode, flags, lifetime, data }, old) => match (mode, old) {
+                (Mode::Cas(_), None) => (Outcome::NotFound, None),
+                (Mode::Cas(seen), Some(old)) if old.cas != seen => (Outcome::Exists, None),
+                (Mode::Add, Some(_)) | (Mode::Replace | Mode::Append | Mode::Prepend, None) => {
+                    (Outcome::NotStored, None)
+                }
+                (Mode::Append, Some(old)) => {
+                    stored(Item { data: [old.data, data].concat().into(), cas, ..old })
+                }
+                (Mode::Prepend, Some(old)) => {
+                    stored(Item { data: [data, old.data].concat().into(), cas, ..old })
+                }
+                _ => stored(Item { data, flags, expires: now.saturating_add(lifetime), cas }),
+            },
+            (_, None) => (Outcome::NotFound, None),
+            (Self::Get, Some(old)) => (Outcome::Found(old), None),
+            (Self::Remove, Some(_)) => (Outcome::Removed, None),
+            (Self::Touch(lifetime), Some(old)) => {
+                let new = Item { expires: now.saturating_add(lifetime), ..old };
+                (Outcome::Found(new.clone()), Some(new))
+            }
+            (Self::Count { by, down }, Some(old)) => {
+                let number = str::from_utf8(old.data.trim_ascii()).ok().map(str::parse::<u64>);
+                let Some(Ok(number)) = number else { return (Outcome::NotANumber, None) };
+                let number = if down { number.saturating_sub(by) } else { number.wrapping_add(by) };
+                (
+                    Outcome::Counted(number),
+                    Some(Item { data: number.to_string().into(), cas, ..old }),
+                )
+            }
+        }
+    }
+}

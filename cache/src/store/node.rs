@@ -1,0 +1,259 @@
+//! One node of the store: its objects, its copies of others', and the leases that it has given.
+
+use std::net::IpAddr;
+
+use handoff_cluster::config::{self, WhenFull};
+use serde::{Deserialize, Serialize};
+
+use super::item::{Item, Op, Outcome};
+use super::members::{Greeting, Members};
+use crate::mesh::millis;
+use crate::space::{Id, Millis, Object, Space, Ticket};
+use crate::{Eviction, Options};
+
+/// How many slots one tick searches for expired items.
+const SWEEP: usize = 32_768;
+
+/// A message in either direction.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Letter<T> {
+    pub greeting: Greeting,
+    pub now: Millis,
+    pub content: T,
+}
+
+/// New variants go last.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Ask {
+    Beat,
+    /// To a home. With `true`, the caller would keep a copy.
+    Do(Id, Op, bool),
+    /// Drop this copy, or with `None` all copies.
+    Invalidate(Option<Id>),
+    /// These items are now yours.
+    Move(Vec<(Id, Item)>),
+    Flush,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Said {
+    Done,
+    /// Nothing was done: the two nodes disagree about the members, for now.
+    Retry,
+    Did(Did),
+}
+
+/// What a home did.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Did {
+    pub outcome: Outcome,
+    /// How long the caller may keep a copy, from when it asked.
+    pub lease: Millis,
+    /// The nodes with copies that are now out of date, each with what is left of its lease.
+    pub holders: Vec<(IpAddr, Millis)>,
+}
+
+/// The first step of a client's command.
+pub(super) enum Begun {
+    Did(Did),
+    Ask(IpAddr, Ask, Ticket),
+    /// This node is no home yet, or no more.
+    Retry,
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    pub gets: u64,
+    pub hits: u64,
+    pub copy_hits: u64,
+    pub puts: u64,
+    pub evictions: u64,
+    pub moved_in: u64,
+}
+
+pub(super) struct Node {
+    pub space: Space<Item>,
+    pub members: Members,
+    pub tally: Tally,
+    refuses: bool,
+    max_object: u64,
+    lease: Millis,
+    cas: u64,
+    swept: usize,
+}
+
+impl Node {
+    /// `start` is random.
+    pub fn new(me: IpAddr, start: u64, config: &config::Store) -> Self {
+        let eviction =
+            if config.when_full == WhenFull::Random { Eviction::Random } else { Eviction::Lfu };
+        let copies = config.size / 100 * config.copies_percent;
+        let options = Options { seed: start, ..Options::default() };
+        Self {
+            space: Space::new(me, eviction, config.size, copies, options),
+            members: Members::new(start),
+            tally: Tally::default(),
+            refuses: config.when_full == WhenFull::Refuse,
+            max_object: config.max_object(),
+            lease: millis(config.lease),
+            cas: start >> 2,
+            swept: 0,
+        }
+    }
+
+    /// Carries a client's command out, or says whom to ask.
+    pub fn begin(&mut self, id: Id, op: &Op, now: Millis) -> Begun {
+        self.check_frozen(now);
+        let (home, copies) = (self.space.homes.home(id), &mut self.space.copies);
+        if home == self.space.homes.me() {
+            return self.carry_out(id, op.clone(), None, now).map_or(Begun::Retry, Begun::Did);
+        }
+        if *op == Op::Get
+            && let Some(copy) = copies.get(&id).filter(|copy| copy.expires > now)
+        {
+            let outcome = Outcome::Found(copy.clone());
+            (self.tally.gets, self.tally.hits) = (self.tally.gets + 1, self.tally.hits + 1);
+            self.tally.copy_hits += 1;
+            return Begun::Did(Did { outcome, lease: 0, holders: Vec::new() });
+        }
+        Begun::Ask(home, Ask::Do(id, op.clone(), copies.capacity() > 0), self.space.fences.ticket())
+    }
+
+    /// Keeps a copy of what a home gave, unless that was invalidated on its way.
+    pub fn keep_copy(&mut self, id: Id, did: &Did, ticket: Ticket, asked: Millis) {
+        if let Outcome::Found(item) = &did.outcome
+            && did.lease > 0
+            && self.space.fences.admit(id, ticket)
+        {
+            let copy = Item { expires: item.expires.min(asked + did.lease), ..item.clone() };
+            let _ = self.space.copies.insert(id, copy, item.size(), drop);
+        }
+    }
+
+    /// `None` if this node is not the home. `copier` would keep a copy.
+    fn carry_out(&mut self, id: Id, op: Op, copier: Option<IpAddr>, now: Millis) -> Option<Did> {
+        if !self.members.is_serving() {
+            return None;
+        }
+        let old = self.space.main.get(&id).filter(|item| item.expires > now).cloned();
+        if op == Op::Get {
+            self.tally.gets += 1;
+            self.tally.hits += u64::from(old.is_some());
+            let lease = copier.filter(|_| old.is_some()).and_then(|copier| {
+                self.space.directory.open(id, now)?.add_holder(copier, now + self.lease);
+                Some(self.lease)
+            });
+            let outcome = old.map_or(Outcome::NotFound, Outcome::Found);
+            return Some(Did { outcome, lease: lease.unwrap_or(0), holders: Vec::new() });
+        }
+        if op == Op::Remove {
+            self.space.main.remove(&id);
+        }
+        self.tally.puts += u64::from(matches!(op, Op::Put { .. }));
+        self.cas += 1;
+        // A command that finds nothing and changes nothing must not keep an arriving item out.
+        let removes = op == Op::Remove;
+        let (outcome, new) = op.apply(old, self.cas, now);
+        if removes || new.is_some() {
+            self.members.note_write(id, now);
+        }
+        let outcome = new.map_or(Ok(()), |new| self.put(id, new)).err().unwrap_or(outcome);
+        // Leases stay on record until they end: a second writer must wait for these copies too.
+        let leases = self.space.directory.get(id).into_iter().flat_map(|record| record.leases(now));
+        let holders = leases.map(|(node, until)| (node, until - now)).collect();
+        Some(Did { outcome, lease: 0, holders })
+    }
+
+    /// An item that is refused leaves the old one in place.
+    pub fn put(&mut self, id: Id, item: Item) -> Result<(), Outcome> {
+        let (main, size) = (&mut self.space.main, item.size());
+        if item.data.len() as u64 > self.max_object || size > main.capacity() {
+            return Err(Outcome::TooLarge);
+        }
+        match main.peek_mut(&id) {
+            // In place, so that it keeps its count of requests.
+            Some(old) if old.size() == size => *old = item,
+            old => {
+                let freed = old.map_or(0, |old| old.size());
+                if self.refuses && main.used() - freed + size > main.capacity() {
+                    return Err(Outcome::Full);
+                }
+                main.insert(id, item, size, |_| self.tally.evictions += 1)
+                    .map_err(|_| Outcome::Full)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn letter<T>(&self, peer: IpAddr, content: T, now: Millis) -> Letter<T> {
+        Letter { greeting: self.greeting(peer), now, content }
+    }
+
+    pub fn answer(&mut self, call: Letter<Ask>, now: Millis) -> Letter<Said> {
+        let (from, me) = (call.greeting.from, self.space.homes.me());
+        let said = match (self.meet(&call.greeting, now), call.content) {
+            (_, Ask::Invalidate(id)) => self.invalidate(id),
+            (false, _) => Said::Retry,
+            (true, Ask::Beat) => Said::Done,
+            (true, Ask::Do(id, op, copies)) => {
+                let at_home = self.space.homes.home(id) == me;
+                let did = at_home.then(|| self.carry_out(id, op, copies.then_some(from), now));
+                did.flatten().map_or(Said::Retry, Said::Did)
+            }
+            (true, Ask::Move(items)) => {
+                for (id, mut item) in items {
+                    item.shift(now - call.now);
+                    self.take_over(id, item, now);
+                }
+                Said::Done
+            }
+            (true, Ask::Flush) => self.flush(),
+        };
+        self.letter(from, said, now)
+    }
+
+    pub fn hear(&mut self, answer: Letter<Said>, now: Millis) -> Said {
+        let believed = self.meet(&answer.greeting, now);
+        match answer.content {
+            Said::Did(Did { outcome: Outcome::Found(_), .. }) if !believed => Said::Retry,
+            Said::Did(mut did) => {
+                if let Outcome::Found(item) = &mut did.outcome {
+                    item.shift(now - answer.now);
+                }
+                Said::Did(did)
+            }
+            said => said,
+        }
+    }
+
+    pub fn invalidate(&mut self, id: Option<Id>) -> Said {
+        match id {
+            Some(id) => {
+                self.space.copies.remove(&id);
+                self.space.fences.raise(id);
+            }
+            None => {
+                self.space.copies.clear();
+                self.space.fences.raise_all();
+            }
+        }
+        Said::Done
+    }
+
+    pub fn flush(&mut self) -> Said {
+        self.space.invalidate_all();
+        self.members.stop_moves();
+        Said::Done
+    }
+
+    /// Call it at least once a second.
+    pub fn tick(&mut self, now: Millis) {
+        self.check_frozen(now);
+        self.members.tick(now);
+        let (slots, expired) =
+            (self.swept..self.swept + SWEEP, |_: &Id, item: &Item| item.expires <= now);
+        let more = self.space.main.extract(slots.clone(), expired, drop);
+        let more_copies = self.space.copies.extract(slots.clone(), expired, drop);
+        self.swept = if more || more_copies { slots.end } else { 0 };
+    }
+}

@@ -1,0 +1,173 @@
+//! One thread's way to the store: the node that all threads share, and its own links.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use handoff_cluster::config;
+use handoff_cluster::key::Key;
+use handoff_cluster::link::Lost;
+use handoff_cluster::message::{Reply, Request};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::item::{Op, Outcome};
+use super::node::{Ask, Begun, Did, Node, Said};
+use crate::mesh::{self, Clock, Mesh, millis};
+use crate::space::{Id, Millis};
+
+/// The pause before a home is tried again.
+const RETRY: Duration = Duration::from_millis(20);
+
+pub(super) struct Shared {
+    pub config: config::Store,
+    pub key: Key,
+    pub port: u16,
+    pub clock: Clock,
+    pub node: Mutex<Node>,
+    /// There are items to send to new homes.
+    pub moving: Notify,
+    pub connections: AtomicUsize,
+    pub accepted: AtomicU64,
+}
+
+#[derive(Clone)]
+pub(super) struct Worker {
+    pub shared: Arc<Shared>,
+    mesh: Mesh,
+}
+
+impl Worker {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { mesh: Mesh::new(&shared.key, shared.port, shared.config.peer_timeout), shared }
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Node> {
+        self.shared.node.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn with<T>(&self, change: impl FnOnce(&mut Node, Millis) -> T) -> T {
+        let mut node = self.lock();
+        let result = change(&mut node, self.shared.clock.now());
+        if node.members.is_moving() {
+            self.shared.moving.notify_one();
+        }
+        result
+    }
+
+    pub fn answer(&self, request: Request) -> Reply {
+        let Request::Objects(call) = request else { return Reply::Unsupported };
+        mesh::answer(&call, |call| self.with(|node, now| node.answer(call, now)))
+    }
+
+    pub async fn ask(&self, peer: IpAddr, ask: Ask) -> Result<Said, Lost> {
+        let asked = self.shared.clock.now();
+        let answer =
+            self.mesh.call(peer, || self.with(|node, now| node.letter(peer, ask, now))).await;
+        let closed = answer.is_err() && self.mesh.is_stopped(peer);
+        self.with(|node, now| {
+            answer
+                .map(|answer| node.hear(answer, now))
+                .inspect_err(|_| node.missed(peer, asked, closed, now))
+        })
+    }
+
+    /// Returns whether all of them did it.
+    pub async fn ask_each(&self, peers: Vec<IpAddr>, ask: Ask) -> bool {
+        let mut calls = JoinSet::new();
+        for peer in peers {
+            let (worker, ask) = (self.clone(), ask.clone());
+            calls.spawn_local(async move { matches!(worker.ask(peer, ask).await, Ok(Said::Done)) });
+        }
+        calls.join_all().await.into_iter().all(|done| done)
+    }
+
+    /// Carries a command out as far as this node can by itself.
+    pub fn begin(&self, id: Id, op: &Op) -> Result<Outcome, Begun> {
+        match self.with(|node, now| node.begin(id, op, now)) {
+            Begun::Did(did) if did.holders.is_empty() => Ok(did.outcome),
+            begun => Err(begun),
+        }
+    }
+
+    /// The rest: asks the home, and sees to it that no copy outlives a write.
+    pub async fn finish(self, id: Id, op: Op, mut begun: Begun) -> Outcome {
+        let clock = self.shared.clock;
+        let deadline = clock.now() + millis(self.shared.config.peer_timeout);
+        let Did { outcome, holders, .. } = loop {
+            let asked = clock.now();
+            match begun {
+                Begun::Did(did) => break did,
+                Begun::Retry => {}
+                Begun::Ask(home, ask, ticket) => match self.ask(home, ask).await {
+                    Ok(Said::Did(did)) => {
+                        if did.lease > 0 {
+                            self.lock().keep_copy(id, &did, ticket, asked);
+                        }
+                        break did;
+                    }
+                    // It may have happened, and must not happen twice.
+                    Err(Lost::Unanswered) if op != Op::Get => return Outcome::Unavailable,
+                    _ => {}
+                },
+            }
+            if clock.now() >= deadline {
+                return Outcome::Unavailable;
+            }
+            sleep(RETRY).await;
+            begun = self.with(|node, now| node.begin(id, &op, now));
+        };
+        let mut calls = JoinSet::new();
+        for (holder, left) in holders {
+            calls.spawn_local(self.clone().recall(id, holder, left));
+        }
+        calls.join_all().await;
+        outcome
+    }
+
+    /// Ends when `holder` has dropped its copy or stopped running, or its lease is over.
+    async fn recall(self, id: Id, holder: IpAddr, left: Millis) {
+        if holder == self.lock().space.homes.me() {
+            self.lock().invalidate(Some(id));
+            return;
+        }
+        let confirm = async {
+            // One closed port may be old news of a node that has just started.
+            let mut closed = 0;
+            while self.ask(holder, Ask::Invalidate(Some(id))).await.is_err() {
+                closed = if self.mesh.is_stopped(holder) { closed + 1 } else { 0 };
+                if closed == 2 {
+                    break;
+                }
+                sleep(2 * RETRY).await;
+            }
+        };
+        let _ = timeout(Duration::from_millis(left as u64 + 1), confirm).await;
+    }
+
+    /// Empties every node. Returns whether all that are up confirmed it.
+    pub async fn flush(&self) -> bool {
+        let peers: Vec<_> = self.lock().space.homes.live_peers().collect();
+        self.lock().flush();
+        let flushed = self.ask_each(peers.clone(), Ask::Flush).await;
+        // A node that was emptied early may have copied from one that was emptied late.
+        self.lock().invalidate(None);
+        self.ask_each(peers, Ask::Invalidate(None)).await && flushed
+    }
+
+    /// Sends items to their new homes until none is left. What does not arrive is lost.
+    pub async fn move_items(&self) {
+        while let batches = self.with(Node::departures)
+            && !batches.is_empty()
+        {
+            for (home, items) in batches {
+                let count = items.len();
+                if !matches!(self.ask(home, Ask::Move(items)).await, Ok(Said::Done)) {
+                    tracing::warn!(%home, count, "objects may have been lost on their way to a new home");
+                }
+            }
+        }
+    }
+}
