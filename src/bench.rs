@@ -71,6 +71,7 @@ fn results(case: &CaseReport) -> String {
         let ratio = format!("{:.2}x", row.ratio_to_proxy);
         vec![row.contestant.into(), spread(row.rate), ratio, moved(row)]
     };
-    let unit = if case.name == Case::KeepAlive.name() { "requests/s" } else { "connections/s" };
+    let unit =
+        if case.name.ends_with(Case::KeepAlive.name()) { "requests/s" } else { "connections/s" };
     table(&["contestant", unit, "to best proxy", "handed off"], 1, case.results.iter().map(rate))
 }

@@ -10,10 +10,12 @@ fn every_benchmark_measures_every_contestant() {
     let report: Value = serde_json::from_str(&said).unwrap();
     let benchmarks = report["benchmarks"].as_array().unwrap();
     let names: Vec<_> = benchmarks.iter().map(|benchmark| &benchmark["name"]).collect();
-    assert_eq!(names, ["latency", "connections", "keep-alive", "large"]);
+    assert_eq!(names[..4], ["latency", "connections", "keep-alive", "large"]);
+    assert_eq!(names[4..], ["https", "https-keep-alive", "https-large"]);
     for benchmark in benchmarks {
         let rows = benchmark["results"].as_array().unwrap();
-        assert_eq!(rows.len(), 5);
+        let is_https = benchmark["name"].as_str().unwrap().starts_with("https");
+        assert_eq!(rows.len(), if is_https { 4 } else { 5 });
         for row in rows {
             assert!(row["rate"]["median"].as_f64().unwrap() > 0.0, "{row}");
             let ours = row["contestant"].as_str().unwrap().starts_with("handoff");

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::haproxy;
 use crate::process::program;
 use crate::recipe::address;
-use crate::{Cluster, Process, Result, nginx};
+use crate::{Cluster, Error, Page, Process, Result, nginx};
 
 /// The site starts with this many pages of 1 KiB. The rest have 1 MB.
 pub(super) const SMALL_PAGES: usize = 64;
@@ -30,6 +30,22 @@ pub(super) struct Contestant<'a> {
 }
 
 impl Contestant<'_> {
+    pub(super) fn url(&self, path: &str) -> String {
+        let scheme = if self.cluster.config().tls.is_some() { "https" } else { "http" };
+        format!("{scheme}://{}{path}", self.address)
+    }
+
+    /// Checks every byte of `pages`. The certificate does not name the proxies' address.
+    pub(super) fn check_with_curl(&self, pages: &[Page]) -> Result<()> {
+        let urls: Vec<String> = pages.iter().map(|page| self.url(&page.path)).collect();
+        let options = "--disable --silent --show-error --insecure --tlsv1.3 --max-time 60";
+        let arguments: Vec<&str> =
+            options.split(' ').chain(urls.iter().map(|url| &url[..])).collect();
+        let bodies = self.cluster.client().run("curl", &arguments)?;
+        let is_right = bodies == pages.iter().map(Page::body).collect::<Vec<_>>().concat();
+        is_right.then_some(()).ok_or_else(|| Error::Failed("a body was wrong".into()))
+    }
+
     /// Connections moved so far, for a contestant that moves them.
     pub(super) fn handoffs(&self) -> Result<Option<u64>> {
         if self.kind != Kind::Handoff {
@@ -49,12 +65,13 @@ pub(super) struct Field {
 }
 
 impl Field {
-    pub(super) fn new(binary: &Path, cores: usize) -> Result<Self> {
+    pub(super) fn new(binary: &Path, cores: usize, tls: bool) -> Result<Self> {
         for needed in ["nginx", "haproxy", "wrk"] {
             program(needed)?;
         }
         let sizes = repeat_n(1024, SMALL_PAGES).chain(repeat_n(1_000_000, LARGE_PAGES));
         let recipe = Cluster::builder(binary).pages(sizes);
+        let recipe = if tls { recipe.tls() } else { recipe };
         let (upstream, root) = (recipe.clone().nginx("").start()?, recipe.start()?);
         for cluster in [&upstream, &root] {
             // wrk closes first, and would run out of ports within seconds.
@@ -78,7 +95,10 @@ impl Field {
         let Self { proxies, upstream, root } = self;
         let entry = |name, kind, cluster, address| Contestant { name, kind, cluster, address };
         let first = SocketAddr::new(upstream.config().backends[0].address, nginx::PORT);
-        let mut all = vec![entry("nginx-direct", Kind::Direct, upstream, first)];
+        // The servers speak no TLS.
+        let direct = upstream.config().tls.is_none();
+        let mut all =
+            Vec::from_iter(direct.then(|| entry("nginx-direct", Kind::Direct, upstream, first)));
         all.extend(proxies.iter().map(|(name, at, _)| entry(*name, Kind::Proxy, upstream, *at)));
         all.push(entry("handoff-upstream", Kind::Handoff, upstream, upstream.service()));
         all.push(entry("handoff-root", Kind::Handoff, root, root.service()));

@@ -13,6 +13,10 @@ pub(super) fn start(
 ) -> Result<Process> {
     // More need thread groups, which older releases lack.
     let threads = threads.min(64);
+    let tls = cluster.config().tls.as_ref().map_or(String::new(), |tls| {
+        let scheme = "http-request set-header X-Forwarded-Proto https";
+        format!(" ssl crt {:?} alpn http/1.1\n    {scheme}", tls.certificates[0].cert)
+    });
     let mut config = format!(
         "global
     nbthread {threads}
@@ -21,7 +25,7 @@ pub(super) fn start(
     tune.pipesize 1048576
 
 listen site
-    bind {address} backlog 4096
+    bind {address} backlog 4096{tls}
     mode http
     balance uri
     http-reuse always

@@ -33,11 +33,25 @@ pub enum Case {
     KeepAlive,
     /// 1 MB replies, each on a new connection.
     Large,
+    /// As `Connections`, under TLS 1.3.
+    Https,
+    /// As `KeepAlive`, under TLS 1.3.
+    HttpsKeepAlive,
+    /// As `Large`, under TLS 1.3.
+    HttpsLarge,
 }
 
 impl Case {
     /// Every benchmark.
-    pub const ALL: [Self; 4] = [Self::Latency, Self::Connections, Self::KeepAlive, Self::Large];
+    pub const ALL: [Self; 7] = [
+        Self::Latency,
+        Self::Connections,
+        Self::KeepAlive,
+        Self::Large,
+        Self::Https,
+        Self::HttpsKeepAlive,
+        Self::HttpsLarge,
+    ];
 
     /// The name on the command line and in reports.
     pub fn name(self) -> &'static str {
@@ -46,6 +60,9 @@ impl Case {
             Self::Connections => "connections",
             Self::KeepAlive => "keep-alive",
             Self::Large => "large",
+            Self::Https => "https",
+            Self::HttpsKeepAlive => "https-keep-alive",
+            Self::HttpsLarge => "https-large",
         }
     }
 
@@ -56,12 +73,19 @@ impl Case {
             Self::Connections => "1 KiB, a new connection each, 64 at a time",
             Self::KeepAlive => "1 KiB, 64 persistent connections",
             Self::Large => "1 MB, a new connection each, 16 at a time",
+            Self::Https => "TLS 1.3, 1 KiB, a new connection each, 64 at a time",
+            Self::HttpsKeepAlive => "TLS 1.3, 1 KiB, 64 persistent connections",
+            Self::HttpsLarge => "TLS 1.3, 1 MB, a new connection each, 16 at a time",
         }
+    }
+
+    fn is_https(self) -> bool {
+        matches!(self, Self::Https | Self::HttpsKeepAlive | Self::HttpsLarge)
     }
 
     fn pages(self, contestant: &Contestant<'_>) -> Vec<Page> {
         let (small, large) = contestant.cluster.site().pages().split_at(SMALL_PAGES);
-        if self == Self::Large { large.into() } else { small.into() }
+        if matches!(self, Self::Large | Self::HttpsLarge) { large.into() } else { small.into() }
     }
 
     fn measure(self, contestant: &Contestant<'_>, seconds: u64) -> Result<Sample> {
@@ -69,7 +93,11 @@ impl Case {
         let load = Load::new(contestant.address, &pages);
         let client = contestant.cluster.client();
         // Warms caches and pools, and checks the bodies, which wrk does not.
-        load.run(client)?.all_correct()?;
+        if self.is_https() {
+            contestant.check_with_curl(&pages)?;
+        } else {
+            load.run(client)?.all_correct()?;
+        }
         let before = contestant.handoffs()?;
         let rate = |connections, close| wrk::run(contestant, &pages, connections, close, seconds);
         let sample = match self {
@@ -81,19 +109,22 @@ impl Case {
                 let latency_us = Some([micros(0.5), micros(0.99)]);
                 Sample { latency_us, ..Sample::new(report.correct, report.elapsed) }
             }
-            Self::Connections => rate(64, true)?,
-            Self::KeepAlive => rate(64, false)?,
-            Self::Large => rate(16, true)?,
+            Self::Connections | Self::Https => rate(64, true)?,
+            Self::KeepAlive | Self::HttpsKeepAlive => rate(64, false)?,
+            Self::Large | Self::HttpsLarge => rate(16, true)?,
         };
         let handoffs = contestant.handoffs()?.zip(before).map(|(after, before)| after - before);
         Ok(Sample { handoffs, ..sample })
     }
 }
 
-/// Runs each case for `rounds` turns of `seconds` per contestant, with the daemons at `binary`.
-pub fn run(binary: &Path, cases: &[Case], rounds: NonZero<u32>, seconds: u64) -> Result<Report> {
-    let cores = thread::available_parallelism().map_or(1, NonZero::get);
-    let field = Field::new(binary, cores)?;
+/// Runs cases that are all plain or all HTTPS, on one field.
+fn contest(
+    field: &Field,
+    cases: &[Case],
+    rounds: NonZero<u32>,
+    seconds: u64,
+) -> Result<Vec<CaseReport>> {
     let contestants = field.contestants();
     let turns = (cases.len() * contestants.len()) as u64 * u64::from(rounds.get());
     let progress = ProgressBar::new(turns);
@@ -114,6 +145,17 @@ pub fn run(binary: &Path, cases: &[Case], rounds: NonZero<u32>, seconds: u64) ->
         reports.push(CaseReport::new(case, entries));
     }
     progress.finish_and_clear();
+    Ok(reports)
+}
+
+/// Runs each case for `rounds` turns of `seconds` per contestant, with the daemons at `binary`.
+pub fn run(binary: &Path, cases: &[Case], rounds: NonZero<u32>, seconds: u64) -> Result<Report> {
+    let cores = thread::available_parallelism().map_or(1, NonZero::get);
+    let mut reports = Vec::new();
+    for cases in cases.chunk_by(|a, b| a.is_https() == b.is_https()) {
+        let field = Field::new(binary, cores, cases[0].is_https())?;
+        reports.extend(contest(&field, cases, rounds, seconds)?);
+    }
     let kernel = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     Ok(Report {
         kernel: kernel.trim().into(),

@@ -44,7 +44,7 @@ pub(super) fn run(
         "--timeout=30s".into(),
     ];
     arguments.extend(close.then(|| "--header=Connection: close".into()));
-    arguments.extend([format!("http://{}/", contestant.address), "--".into()]);
+    arguments.extend([contestant.url("/"), "--".into()]);
     arguments.extend(pages.iter().map(|page| page.path.clone()));
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
     let output = contestant.cluster.client().run("wrk", &arguments)?;
@@ -52,6 +52,10 @@ pub(super) fn run(
     let output = String::from_utf8_lossy(&output);
     let summary = output.lines().find_map(|line| line.strip_prefix("summary ")).unwrap_or_default();
     match summary.split(' ').flat_map(str::parse).collect::<Vec<u64>>()[..] {
+        // On a slow machine the first handshakes can fill a short turn, which then measures nothing.
+        [requests, _, 0] if requests < connections as u64 && seconds < 30 => {
+            run(contestant, pages, connections, close, 2 * seconds)
+        }
         [requests, micros, 0] if requests > 0 => {
             Ok(Sample::new(requests, Duration::from_micros(micros)))
         }

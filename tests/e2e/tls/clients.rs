@@ -128,6 +128,7 @@ fn chromium_loads_a_page_with_100_resources() {
 #[test]
 fn uploads_move_and_the_server_learns_the_scheme() {
     let directives = "dav_methods PUT; \
+        location /unsized/ { rewrite ^/unsized(.*) $1 break; ssi on; ssi_types *; } \
         location = /who { return 200 \"$http_x_forwarded_proto $http_x_forwarded_for\"; }";
     let cluster = https().backends(2).nginx(directives).pages([3_000_000]).start().unwrap();
     let (root, page) = (cluster.site().root(), &cluster.site().pages()[0]);
@@ -156,6 +157,14 @@ fn uploads_move_and_the_server_learns_the_scheme() {
     });
     assert!(fs::read(root.join("copy")).unwrap() == page.body());
     until(|b| b.handed_off, &|| upload(&["--header", "Expect: 100-continue"]));
+    // This reply ends with the connection, and only close_notify shows that it is whole.
+    let mut browser = Browser::new(&cluster);
+    browser.0.get_mut().write_all(b"GET /unsized/0.bin HTTP/1.0\r\n\r\n").unwrap();
+    let mut reply = Vec::new();
+    browser.0.read_to_end(&mut reply).unwrap();
+    drop(browser);
+    let head = reply.strip_suffix(&page.body()[..]).expect("the whole body");
+    assert!(!String::from_utf8_lossy(head).contains("Content-Length"));
     assert_no_fallback(&backends(&cluster));
     until(|b| b.forwarded, &|| who(&["--tls-max", "1.2"]));
     until(|b| b.forwarded, &|| upload(&["--tls-max", "1.2"]));
