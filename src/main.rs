@@ -26,6 +26,9 @@ use handoff_cluster::config::Role;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
 
+#[global_allocator]
+static HEAP: handoff_user::Heap = handoff_user::Heap;
+
 /// A layer-7 load balancer with no proxy in the reply path
 #[derive(Parser)]
 #[command(version, after_help = "Logs go to standard error; RUST_LOG=debug shows more.")]

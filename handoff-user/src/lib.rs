@@ -49,6 +49,7 @@
 mod error;
 mod flow;
 mod gate;
+mod heap;
 mod hops;
 pub mod host;
 mod object;
@@ -59,4 +60,6 @@ pub mod xdp;
 pub use error::Error;
 pub use flow::{Flow, Peer, Whereabouts};
 pub use gate::{Adopted, Declined, Frozen, Gate, GateOptions, Moved, Offered};
+#[doc(hidden)]
+pub use heap::Heap;
 pub use repair::{Path, Snapshot, client_isn, defer_accept, remember_syns};

@@ -33,6 +33,10 @@ use crate::worker::{Delivery, Workers};
 pub async fn run(setup: &Setup) -> Result<(), Error> {
     handoff_user::host::check_privileges()?;
     Delivery::new(&setup.config.serve)?;
+    if setup.config.tls.is_some() {
+        // rustls and ring free memory that still holds secrets.
+        handoff_user::Heap::wipe_from_now_on();
+    }
     let certificates = setup.config.tls.as_ref().map(Certificates::load).transpose()?;
     let tls = certificates.map(|certificates| Acceptor::new(certificates, &setup.key));
     raise_descriptor_limit();

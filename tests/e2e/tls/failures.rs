@@ -1,10 +1,15 @@
 //! Offers that fail, and what someone who watches the network sees.
 
+use std::fs;
 use std::io::{ErrorKind, Read};
+use std::mem::replace;
+use std::os::unix::fs::FileExt;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use handoff_cluster::config::Role;
+use handoff_lab::{Process, wait_for};
+use memchr::memmem::find_iter;
 use nix::sys::signal::Signal;
 use pnet::datalink::{self, Channel};
 
@@ -49,10 +54,10 @@ fn after_an_unanswered_offer_the_source_seals_nothing() {
     }
     let target = cluster.daemon(Role::Distributor, "b2").unwrap();
     target.signal(Signal::SIGSTOP).unwrap();
-    let is_stopped = |task: std::fs::DirEntry| {
-        std::fs::read_to_string(task.path().join("status")).is_ok_and(|s| s.contains("(stopped)"))
+    let is_stopped = |task: fs::DirEntry| {
+        fs::read_to_string(task.path().join("status")).is_ok_and(|s| s.contains("(stopped)"))
     };
-    let tasks = || std::fs::read_dir(format!("/proc/{}/task", target.pid())).unwrap().flatten();
+    let tasks = || fs::read_dir(format!("/proc/{}/task", target.pid())).unwrap().flatten();
     wait_until("the target to stop", || tasks().all(is_stopped)).unwrap();
     browser.ask(&pages[1]);
     // Not even an alert: the target may yet use the next nonce.
@@ -107,9 +112,55 @@ fn neither_moves_nor_fetches_show_secrets_or_plaintext() {
     }
     let backends = backends(&cluster);
     assert!(total(&backends, |b| b.handed_off) >= 3 && total(&backends, |b| b.forwarded) == 2);
-    let shows = |bytes: &[u8]| seen.windows(bytes.len()).any(|window| window == bytes);
+    let shows = |bytes: &[u8]| find_iter(&seen, bytes).next().is_some();
     // The hello of the fetch's link, which shows that the tap sees what the nodes send.
     assert!(shows(b"HOFF"));
     assert!(!shows(b"Cookie: private") && !pages.iter().any(|page| shows(&page.body()[..16])));
     assert!(!secrets.0.lock().unwrap().iter().any(|secret| shows(secret)));
+}
+
+/// How often any of `secrets` occurs in a daemon's heaps, freed memory included.
+fn copies(daemon: &Process, secrets: &[Vec<u8>]) -> usize {
+    let file = |name| format!("/proc/{}/{name}", daemon.pid());
+    let memory = fs::File::open(file("mem")).unwrap();
+    let (mut count, mut follows_guard) = (0, false);
+    for line in fs::read_to_string(file("maps")).unwrap().lines() {
+        let fields: Vec<&str> = line.split_whitespace().collect();
+        let (start, end) = fields[0].split_once('-').unwrap();
+        let [start, end] = [start, end].map(|text| u64::from_str_radix(text, 16).unwrap());
+        // A thread's stack lies above a guard page.
+        let is_stack = replace(&mut follows_guard, fields[1] == "---p" && end - start <= 65536);
+        if fields[1] == "rw-p" && matches!(fields.get(5), None | Some(&"[heap]")) && !is_stack {
+            let mut bytes = vec![0; (end - start) as usize];
+            let _ = memory.read_exact_at(&mut bytes, start);
+            count += secrets.iter().flat_map(|secret| find_iter(&bytes, secret)).count();
+        }
+    }
+    count
+}
+
+#[test]
+fn no_node_keeps_a_secret_of_a_session_that_has_left() {
+    let cluster = https().backends(2).start().unwrap();
+    let pages = one_page_each(&cluster);
+    let (secrets, mut config) = (Arc::new(Secrets::default()), trusting(certificate(&cluster)));
+    config.key_log = secrets.clone();
+    let mut browser = Browser::with(&cluster, config, "lab.test").unwrap();
+    let secrets = secrets.0.lock().unwrap().clone();
+    let daemons = ["b1", "b2"].map(|name| cluster.daemon(Role::Distributor, name).unwrap());
+    let found = || daemons.map(|daemon| copies(daemon, &secrets));
+    for (page, places) in [(0, [1, 0]), (1, [0, 1]), (0, [1, 0])] {
+        browser.get(&pages[page]);
+        wait_for_connections(&cluster, places);
+        // The owner has one for each direction.
+        let wanted = places.map(|connections| 2 * connections as usize);
+        let look = || {
+            Some(found())
+                .filter(|found| *found != wanted)
+                .map_or(Ok(()), |found| Err(format!("{found:?}")))
+        };
+        wait_for("the copies to be wiped", look).unwrap();
+    }
+    drop(browser);
+    wait_until("the last copies to be wiped", || found() == [0, 0]).unwrap();
 }
