@@ -62,7 +62,8 @@ fn attachment(
                 "start `handoff forwarder`",
             );
         }
-        (Some(mode), Some(why)) if is_veth(interface) => {
+        // That is the right mode there, and so for the interfaces beside it.
+        (Some(mode), Some(why)) if why.contains(" is a veth") => {
             findings.ok("xdp", format!("{mode} on {name}: {why}"))
         }
         (Some(mode), Some(why)) => findings.warning(

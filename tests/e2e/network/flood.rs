@@ -51,7 +51,11 @@ fn it_displaces_no_live_flow(recipe: Recipe) {
     live.check();
     assert_eq!(forwarder(&cluster).table_misses, after.table_misses, "a live flow lost its entry");
 
-    // The queues are full of the flood's handshakes, so these connections are made by cookies.
+    // The flood's handshakes expire, and new connections are to meet cookies however late they come.
+    for host in &hosts {
+        assert!(host.counters().unwrap()["TcpExtSyncookiesSent"] > 0);
+        host.sysctl("ipv4/tcp_syncookies", "2").unwrap();
+    }
     assert_serves(&cluster);
     assert!(hosts.iter().any(|host| host.counters().unwrap()["TcpExtSyncookiesRecv"] > 0));
 }

@@ -69,7 +69,8 @@ impl Background {
         let (stop, rounds) = (Arc::<AtomicBool>::default(), Arc::<AtomicU64>::default());
         let (stopped, done) = (stop.clone(), rounds.clone());
         let thread = thread::spawn(move || {
-            for service in services.iter().cycle().take(5000).take_while(|_| !stopped.load(Relaxed))
+            for service in
+                services.iter().cycle().take(50_000).take_while(|_| !stopped.load(Relaxed))
             {
                 let load = Load::new(*service, &pages).requests(6).concurrency(2);
                 load.run(&client).unwrap().all_correct().unwrap();
