@@ -6,7 +6,7 @@ use std::num::NonZero;
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::value_parser;
-use handoff_lab::bench::{self, Case, CaseReport, Figure, Row};
+use handoff_lab::bench::{self, Case, CaseReport, Figure, Row, XdpReport, XdpTimes};
 
 use crate::output::{print, print_json, table};
 
@@ -26,8 +26,11 @@ pub struct Bench {
     json: bool,
 }
 
+const XDP: (&str, &str) = ("xdp", "the forwarder's time for one ACK, with a million flows");
+
 fn names() -> PossibleValuesParser {
-    Case::ALL.map(|case| PossibleValue::new(case.name()).help(case.description())).into()
+    let cases = Case::ALL.into_iter().map(|case| (case.name(), case.description()));
+    cases.chain([XDP]).map(|(name, help)| PossibleValue::new(name).help(help)).into()
 }
 
 impl Bench {
@@ -38,7 +41,10 @@ impl Bench {
         let wanted = |case: &Case| self.names.iter().any(|name| name == case.name());
         let cases = Case::ALL.into_iter().filter(|case| self.names.is_empty() || wanted(case));
         let binary = env::current_exe().context("cannot find this program")?;
-        let report = bench::run(&binary, &Vec::from_iter(cases), self.rounds, self.seconds)?;
+        let mut report = bench::run(&binary, &Vec::from_iter(cases), self.rounds, self.seconds)?;
+        if self.names.is_empty() || self.names.iter().any(|name| name == XDP.0) {
+            report.xdp = Some(bench::xdp(self.rounds)?);
+        }
         if self.json {
             return print_json(&report);
         }
@@ -48,12 +54,27 @@ impl Bench {
         ))?;
         report.benchmarks.iter().try_for_each(|case| {
             print(format_args!("\n{}: {}\n{}", case.name, case.description, results(case)))
-        })
+        })?;
+        report.xdp.iter().try_for_each(|xdp| print(xdp_results(xdp)))
     }
 }
 
+fn xdp_results(report: &XdpReport) -> String {
+    let row = |(entry, times): (&str, &XdpTimes)| {
+        let [ours, least] = [times.forwarder_ns, times.minimal_ns].map(spread);
+        vec![entry.into(), ours, least, format!("{:.2}x", times.ratio)]
+    };
+    let rows = [("cached", &report.cached), ("uncached", &report.uncached)].map(row);
+    let times = table(&["entry", "forwarder ns", "minimal ns", "ratio"], 1, rows);
+    let memory = report.table_bytes.map_or("?".into(), |bytes| (bytes >> 20).to_string());
+    format!("\n{}: {}\n{times}\n{} flows take {memory} MiB.", XDP.0, XDP.1, report.flows)
+}
+
+fn spread(figure: Figure) -> String {
+    format!("{:.0} ({:.0}-{:.0})", figure.median, figure.min, figure.max)
+}
+
 fn results(case: &CaseReport) -> String {
-    let spread = |f: Figure| format!("{:.0} ({:.0}-{:.0})", f.median, f.min, f.max);
     let moved = |row: &Row| {
         let share = |handoffs| format!("{:.0}%", 100.0 * handoffs as f64 / row.requests as f64);
         row.handoffs.map_or("-".into(), share)

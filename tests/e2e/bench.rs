@@ -12,6 +12,11 @@ fn every_benchmark_measures_every_contestant() {
     let names: Vec<_> = benchmarks.iter().map(|benchmark| &benchmark["name"]).collect();
     assert_eq!(names[..4], ["latency", "connections", "keep-alive", "large"]);
     assert_eq!(names[4..], ["https", "https-keep-alive", "https-large"]);
+    // That run fails if a packet misses its entry among the million.
+    let xdp = &report["xdp"];
+    assert_eq!(xdp["flows"], 1_000_000);
+    assert!(xdp["table_bytes"].as_u64().unwrap() < 128 << 20, "{xdp}");
+    assert!(xdp["cached"]["ratio"].as_f64().unwrap() > 0.0, "{xdp}");
     for benchmark in benchmarks {
         let rows = benchmark["results"].as_array().unwrap();
         let is_https = benchmark["name"].as_str().unwrap().starts_with("https");

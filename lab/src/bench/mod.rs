@@ -7,6 +7,7 @@ mod contestants;
 mod haproxy;
 mod report;
 mod wrk;
+mod xdp;
 
 use std::num::NonZero;
 use std::path::Path;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use indicatif::ProgressBar;
 
 pub use report::{CaseReport, Figure, Report, Row};
+pub use xdp::{XdpReport, XdpTimes, xdp};
 
 use crate::{Load, Page, Result};
 use contestants::{Contestant, Field, SMALL_PAGES};
@@ -164,5 +166,6 @@ pub fn run(binary: &Path, cases: &[Case], rounds: NonZero<u32>, seconds: u64) ->
         rounds: rounds.get(),
         seconds,
         benchmarks: reports,
+        xdp: None,
     })
 }

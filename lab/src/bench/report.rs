@@ -40,6 +40,8 @@ pub struct Report {
     pub seconds: u64,
     /// The benchmarks that were run.
     pub benchmarks: Vec<CaseReport>,
+    /// The forwarder's time per packet, if that was measured.
+    pub xdp: Option<super::XdpReport>,
 }
 
 /// One benchmark.
@@ -91,7 +93,7 @@ pub struct Figure {
 }
 
 impl Figure {
-    fn of(values: impl Iterator<Item = f64>) -> Option<Self> {
+    pub(super) fn of(values: impl Iterator<Item = f64>) -> Option<Self> {
         let mut values: Vec<f64> = values.collect();
         values.sort_by(f64::total_cmp);
         let (min, max, count) = (*values.first()?, *values.last()?, values.len());
