@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::Condition;
 use crate::config::{MAX_BACKENDS, Role};
 use crate::datagram::{MAX_BODY, Received, Receiver, Rejected, Returned, Sender, addressee};
-use crate::key::{Key, NoRandomness, random};
+use crate::key::{Key, NoRandomness};
 use crate::status::Counters;
 
 /// What foca is told that a tick takes.
@@ -106,8 +106,8 @@ fn core(me: Identity) -> Core {
         }),
         ..foca::Config::simple()
     };
-    let seed = random().map_or(me.life, u64::from_le_bytes);
-    Foca::new(me, config, SmallRng::seed_from_u64(seed), PostcardCodec)
+    // The order of probes only has to differ between nodes, as their lives do.
+    Foca::new(me, config, SmallRng::seed_from_u64(me.life), PostcardCodec)
 }
 
 impl Swim {
@@ -251,9 +251,10 @@ impl Swim {
             self.send(to.seat, &body);
         }
         // Most likely it is this node that was cut off. It forgets its verdicts on the others,
-        // which it would otherwise spread on its return.
+        // which it would otherwise spread on its return. It keeps its life: a node that can send
+        // and not receive would look as if it had returned.
         if alone && self.foca.num_members() == 0 {
-            self.foca = core(self.foca.identity().next());
+            self.foca = core(*self.foca.identity());
             self.timers.clear();
         }
     }

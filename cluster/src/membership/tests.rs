@@ -31,7 +31,7 @@ fn run(nodes: &mut [Swim], ticks: usize, passes: impl Fn(usize, usize) -> bool) 
 }
 
 fn cluster() -> Vec<Swim> {
-    let mut nodes: Vec<_> = (0..NODES).map(|node| start(node, 1, 7)).collect();
+    let mut nodes: Vec<_> = (0..NODES).map(|node| start(node, node as u64 + 1, 7)).collect();
     run(&mut nodes, 20, |_, _| true);
     nodes
 }
@@ -61,6 +61,20 @@ fn a_node_that_is_cut_off_is_avoided_and_returns_without_accusing_the_others() {
         run(&mut nodes, 1, |_, _| true);
         assert!(nodes[0].backends().values().take(3).all(|seen| *seen == Condition::Serving));
     }
+    agree(&nodes, Condition::Serving);
+}
+
+#[test]
+fn a_node_that_can_only_send_does_not_seem_to_return() {
+    let (mut nodes, mut was_down) = (cluster(), false);
+    for _ in 0..60 {
+        run(&mut nodes, 1, |_, to| to != 4);
+        let is_down = nodes[0].backends()[&seat(4).address] == Condition::Down;
+        assert!(is_down || !was_down);
+        was_down = is_down;
+    }
+    agree(&nodes[..4], Condition::Down);
+    run(&mut nodes, 10, |_, _| true);
     agree(&nodes, Condition::Serving);
 }
 

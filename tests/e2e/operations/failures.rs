@@ -16,6 +16,12 @@ fn drop_input(cluster: &Cluster, node: &str, matching: &str) {
     cluster.host(node).unwrap().run("nft", &[&format!("table inet fault {{ {chain}; }}")]).unwrap();
 }
 
+fn cut_off(cluster: &Cluster, node: &str) {
+    let chain = |hook| format!("chain {hook} {{ type filter hook {hook} priority 0; drop; }};");
+    let table = format!("table inet fault {{ {} {} }}", chain("input"), chain("output"));
+    cluster.host(node).unwrap().run("nft", &[&table]).unwrap();
+}
+
 fn heal(cluster: &Cluster, node: &str) {
     cluster.host(node).unwrap().run("nft", &["delete table inet fault"]).unwrap();
 }
@@ -27,8 +33,8 @@ fn sum(cluster: &Cluster, count: fn(&DistributorStatus) -> u64) -> u64 {
 fn b2_fails(cluster: &mut Cluster, fail: fn(&Cluster), mend: fn(&mut Cluster)) {
     let traffic = Traffic::start(cluster);
     wait_until_used(cluster, "b2");
-    let failed = Instant::now();
     fail(cluster);
+    let failed = Instant::now();
     wait_until_seen(cluster, "b2", "down");
     let noticed = Instant::now();
     eprintln!("avoided after {:?}", noticed - failed);
@@ -53,7 +59,7 @@ fn a_backend_that_is_killed_hangs_or_is_cut_off_is_avoided_and_rejoins() {
         |it| b2(it).signal(Signal::SIGSTOP).unwrap(),
         |it| b2(it).signal(Signal::SIGCONT).unwrap(),
     );
-    b2_fails(cluster, |it| drop_input(it, "b2", ""), |it| heal(it, "b2"));
+    b2_fails(cluster, |it| cut_off(it, "b2"), |it| heal(it, "b2"));
 }
 
 #[test]
