@@ -9,13 +9,33 @@ pub(crate) const PORT: u16 = 8080;
 /// Serves `site` on every address of `host`, with `extra` directives in the `server` block.
 pub(crate) fn start(network: &Network, host: &Host, site: &Site, extra: &str) -> Result<Process> {
     let (name, root) = (host.name(), site.root());
+    let server = format!(
+        "server {{
+        listen {PORT} backlog=4096;
+        root {root:?};
+        add_header X-Backend {name} always;
+        {extra}
+    }}"
+    );
+    run(network, host, 1, &server, SocketAddr::from((Ipv4Addr::LOCALHOST, PORT)))
+}
+
+/// Starts nginx with these `blocks` inside `http`, and waits until it listens on `address`.
+pub(crate) fn run(
+    network: &Network,
+    host: &Host,
+    workers: usize,
+    blocks: &str,
+    address: SocketAddr,
+) -> Result<Process> {
+    let name = host.name();
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
     let temporary = temporary.map(|kind| format!("{kind}_temp_path {name}-nginx.tmp;")).join(" ");
     // The workers stay root because the lab's folder may lie where nobody else can enter.
     let config = format!(
         "daemon off;
 user root;
-worker_processes 1;
+worker_processes {workers};
 worker_rlimit_nofile 4096;
 pid {name}-nginx.pid;
 error_log stderr warn;
@@ -28,12 +48,7 @@ http {{
     open_file_cache max=1000;
     keepalive_requests 1000000000;
     client_max_body_size 0;
-    server {{
-        listen {PORT} backlog=4096;
-        root {root:?};
-        add_header X-Backend {name} always;
-        {extra}
-    }}
+    {blocks}
 }}
 "
     );
@@ -41,6 +56,6 @@ http {{
     let mut command = host.command("nginx")?;
     command.arg("-p").arg(network.folder()).arg("-c").arg(config);
     let nginx = host.spawn("nginx", &mut command)?;
-    host.wait_for_server(&nginx, SocketAddr::from((Ipv4Addr::LOCALHOST, PORT)))?;
+    host.wait_for_server(&nginx, address)?;
     Ok(nginx)
 }

@@ -20,7 +20,7 @@ fn every_benchmark_measures_every_contestant() {
     for benchmark in benchmarks {
         let rows = benchmark["results"].as_array().unwrap();
         let is_https = benchmark["name"].as_str().unwrap().starts_with("https");
-        assert_eq!(rows.len(), if is_https { 4 } else { 5 });
+        assert_eq!(rows.len(), if is_https { 5 } else { 8 });
         for row in rows {
             assert!(row["rate"]["median"].as_f64().unwrap() > 0.0, "{row}");
             let ours = row["contestant"].as_str().unwrap().starts_with("handoff");

@@ -57,7 +57,7 @@ impl Default for Tuning {
             balance_percent: 125,
             report_period: Duration::from_secs(1),
             offload_percent: 10,
-            overload_bytes: 512 << 10,
+            overload_bytes: 8 << 20,
             copy_after: 16,
             announce_step: 4,
             cache_targets: 16_384,

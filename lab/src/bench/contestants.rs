@@ -4,7 +4,9 @@ use std::iter::repeat_n;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use super::haproxy;
+use handoff_cluster::config::Mode;
+
+use super::{haproxy, nginx_proxy};
 use crate::process::program;
 use crate::recipe::address;
 use crate::{Cluster, Error, Page, Process, Result, nginx};
@@ -61,7 +63,8 @@ pub(super) struct Field {
     proxies: Vec<(&'static str, SocketAddr, Process)>,
     /// Its nginx servers are also those of the proxies, and the one reached directly.
     upstream: Cluster,
-    root: Cluster,
+    /// The other ways to run handoff, each with its name.
+    others: Vec<(&'static str, Cluster)>,
 }
 
 impl Field {
@@ -72,8 +75,14 @@ impl Field {
         let sizes = repeat_n(1024, SMALL_PAGES).chain(repeat_n(1_000_000, LARGE_PAGES));
         let recipe = Cluster::builder(binary).pages(sizes);
         let recipe = if tls { recipe.tls() } else { recipe };
-        let (upstream, root) = (recipe.clone().nginx("").start()?, recipe.start()?);
-        for cluster in [&upstream, &root] {
+        let upstream = recipe.clone().nginx("").start()?;
+        let mut others = vec![("handoff-root", recipe.clone().start()?)];
+        if !tls {
+            let adopt = recipe.nginx("").adopt(&format!("127.0.0.1:{}", nginx::PORT));
+            others.push(("handoff-adopt", adopt.clone().start()?));
+            others.push(("handoff-adopt-l43", adopt.mode(Mode::L43).start()?));
+        }
+        for cluster in others.iter().map(|(_, cluster)| cluster).chain([&upstream]) {
             // wrk closes first, and would run out of ports within seconds.
             cluster.client().sysctl("ipv4/ip_local_port_range", "1024 65535")?;
             cluster.client().sysctl("ipv4/tcp_tw_reuse", "1")?;
@@ -88,11 +97,17 @@ impl Field {
             let address = SocketAddr::new(at, port);
             proxies.push((name, address, haproxy::start(&upstream, &host, address, threads)?));
         }
-        Ok(Self { proxies, upstream, root })
+        let address = SocketAddr::new(at, 82);
+        proxies.push((
+            "nginx-proxy",
+            address,
+            nginx_proxy::start(&upstream, &host, address, cores)?,
+        ));
+        Ok(Self { proxies, upstream, others })
     }
 
     pub(super) fn contestants(&self) -> Vec<Contestant<'_>> {
-        let Self { proxies, upstream, root } = self;
+        let Self { proxies, upstream, others } = self;
         let entry = |name, kind, cluster, address| Contestant { name, kind, cluster, address };
         let first = SocketAddr::new(upstream.config().backends[0].address, nginx::PORT);
         // The servers speak no TLS.
@@ -101,7 +116,9 @@ impl Field {
             Vec::from_iter(direct.then(|| entry("nginx-direct", Kind::Direct, upstream, first)));
         all.extend(proxies.iter().map(|(name, at, _)| entry(*name, Kind::Proxy, upstream, *at)));
         all.push(entry("handoff-upstream", Kind::Handoff, upstream, upstream.service()));
-        all.push(entry("handoff-root", Kind::Handoff, root, root.service()));
+        all.extend(
+            others.iter().map(|(name, other)| entry(*name, Kind::Handoff, other, other.service())),
+        );
         all
     }
 }

@@ -5,6 +5,7 @@
 
 mod contestants;
 mod haproxy;
+mod nginx_proxy;
 mod report;
 mod wrk;
 mod xdp;

@@ -8,11 +8,12 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use handoff_cluster::config::{Mode, Role};
-use handoff_lab::{Cluster, Load, Recipe, wait_for};
+use handoff_lab::{Cluster, Load, Recipe, Stack, wait_for};
 
 use crate::support::*;
 
 const NGINX: &str = "add_header X-Client $remote_addr:$remote_port always;
+    listen [::1]:8080;
     large_client_header_buffers 4 64k;
     location /up/ { dav_methods PUT; create_full_put_path on; }";
 
@@ -96,6 +97,13 @@ fn nginx_gets_the_connection_itself_in_l42() {
 #[test]
 fn nginx_gets_the_connection_itself_in_l43() {
     nginx_gets_the_connection_itself(recipe().mode(Mode::L43));
+}
+
+#[test]
+fn nginx_gets_ipv6_connections_in_both_modes() {
+    for mode in [Mode::L42, Mode::L43] {
+        nginx_gets_the_connection_itself(recipe().mode(mode).stack(Stack::V6));
+    }
 }
 
 #[test]
