@@ -19,7 +19,8 @@ impl Target {
 
     /// Evenly spread, and different for one hash in two pools.
     pub(crate) fn key(self) -> u64 {
-        mix(self.hash).wrapping_add(mix(self.pool.into()))
+        // Without the rotation, hash 1 in pool 2 would be hash 2 in pool 1.
+        mix(self.hash).wrapping_add(mix(self.pool.into()).rotate_left(32))
     }
 }
 
@@ -80,5 +81,15 @@ impl Layout {
 
     pub(crate) fn weight_of(&self, nodes: &[usize]) -> u64 {
         nodes.iter().map(|node| u64::from(self.nodes[*node].weight)).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hash_and_a_pool_are_not_interchangeable() {
+        assert_ne!(Target { hash: 1, pool: 2 }.key(), Target { hash: 2, pool: 1 }.key());
     }
 }
