@@ -161,7 +161,7 @@ impl Connection {
     }
 
     pub fn begin(&mut self, request: &str, fields: &str) {
-        let host = (!fields.contains("Host:")).then_some("Host: site.test");
+        let host = (!fields.starts_with("Host:")).then_some("Host: site.test");
         let fields: String = fields.lines().chain(host).map(|line| format!("{line}\r\n")).collect();
         self.0
             .get_mut()
