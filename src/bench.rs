@@ -8,11 +8,12 @@ use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::value_parser;
 use handoff_lab::bench::{self, Case, CaseReport, Figure, Row, XdpReport, XdpTimes};
 
+use crate::bench_memory::{self, Workload};
 use crate::output::{print, print_json, table};
 
 #[derive(clap::Args)]
 pub struct Bench {
-    /// The benchmarks to run; all, if none is named
+    /// The benchmarks to run; if none is named, all but those of the caches and the store
     #[arg(value_name = "NAME", value_parser = names())]
     names: Vec<String>,
     /// Turns for each contestant
@@ -24,13 +25,15 @@ pub struct Bench {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    memory: Workload,
 }
 
 const XDP: (&str, &str) = ("xdp", "the forwarder's time for one ACK, with a million flows");
 
 fn names() -> PossibleValuesParser {
     let cases = Case::ALL.into_iter().map(|case| (case.name(), case.description()));
-    cases.chain([XDP]).map(|(name, help)| PossibleValue::new(name).help(help)).into()
+    cases.chain([XDP]).chain(bench::memory::CASES).map(|(name, help)| PossibleValue::new(name).help(help)).into()
 }
 
 impl Bench {
@@ -45,8 +48,9 @@ impl Bench {
         if self.names.is_empty() || self.names.iter().any(|name| name == XDP.0) {
             report.xdp = Some(bench::xdp(self.rounds)?);
         }
+        let more = self.memory.run(&self.names, &binary, self.rounds.get(), self.seconds)?;
         if self.json {
-            return print_json(&report);
+            return print_json(&bench_memory::added(&report, more)?);
         }
         print(format_args!(
             "Linux {}, {} cores for everything. Medians (lowest-highest) of {} x {} s.",
@@ -55,7 +59,8 @@ impl Bench {
         report.benchmarks.iter().try_for_each(|case| {
             print(format_args!("\n{}: {}\n{}", case.name, case.description, results(case)))
         })?;
-        report.xdp.iter().try_for_each(|xdp| print(xdp_results(xdp)))
+        report.xdp.iter().try_for_each(|xdp| print(xdp_results(xdp)))?;
+        more.into_iter().try_for_each(|(_, text)| print(text))
     }
 }
 

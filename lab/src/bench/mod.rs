@@ -5,6 +5,7 @@
 
 mod contestants;
 mod haproxy;
+pub mod memory;
 mod nginx_proxy;
 mod report;
 mod wrk;

@@ -1,0 +1,174 @@
+//! One workload, live and simulated, on nodes whose origins are as slow as a disk.
+
+use std::io::Write;
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use handoff_simulator::trace::Trace;
+use handoff_simulator::{Hardware, Run, Sweep};
+use serde::Serialize;
+
+use super::failed;
+use crate::{Cluster, Load, Origin, Page, Result};
+
+const NODES: usize = 4;
+/// An origin does one fetch at a time. Each takes this many seconds, and more for each 4 KiB.
+const SEEK: f64 = 10e-3;
+const TRANSFER: f64 = 150e-6;
+
+/// A dispatching policy, a replacement policy, and with cooperation, the N of N-chance.
+type Contestant = (&'static str, &'static str, Option<u8>);
+
+pub(super) const POLICIES: &[Contestant] = &[
+    ("wrr", "gds", None),
+    ("bounded-hash", "gds", None),
+    ("lard-r", "gds", None),
+    ("wrr", "gds", Some(0)),
+];
+
+pub(super) const CACHES: &[Contestant] = &[
+    ("wrr", "weighted-lfu", None),
+    ("wrr", "weighted-lfu", Some(0)),
+    ("wrr", "weighted-lfu", Some(2)),
+];
+
+/// One contestant on one workload, from cold caches. Shares are of all requests, from 0 to 1.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Replay {
+    /// The log's name, or `zipf`.
+    pub workload: String,
+    /// Its policies.
+    pub contestant: String,
+    /// Each node's cache, in bytes.
+    pub cache: u64,
+    /// The requests made. Every reply was checked.
+    pub requests: u64,
+    /// Requests a second.
+    pub rate: f64,
+    /// That rate over the first contestant's.
+    pub ratio: f64,
+    /// Answered from the node's own memory.
+    pub local: f64,
+    /// Answered from a peer's memory.
+    pub peer: f64,
+    /// Answered by a fetch that another request had begun.
+    pub collapsed: f64,
+    /// Fetches, as the origins counted them.
+    pub origin: f64,
+    /// The simulator's figure for that.
+    pub simulated_origin: f64,
+    /// Hits on objects that N-chance forwarding had saved.
+    pub n_chance: f64,
+    /// The share of the time that the origins worked. Far below 1, something else set the rate.
+    pub origin_busy: f64,
+}
+
+/// When an origin is next free, how long it has worked, and its fetches.
+type Disk = Mutex<(Instant, Duration, u64)>;
+
+fn page(object: usize, size: u64) -> Page {
+    Page { path: format!("/{object}/{size}"), size }
+}
+
+/// An origin for the pages of [`page`]. `wait` gets the node and the size, before each reply.
+pub(super) fn origin(
+    cluster: &Cluster,
+    wait: impl Fn(usize, u64) + Send + Sync + 'static,
+) -> Result<Origin> {
+    Origin::start(cluster, move |node, head, to| {
+        let path = head.split(' ').nth(1).unwrap_or_default();
+        let size = path.rsplit('/').next().and_then(|size| size.parse().ok()).unwrap_or(0);
+        // A health check is no fetch.
+        if head.starts_with("GET ") {
+            wait(node, size);
+        }
+        let head = format!(
+            "HTTP/1.1 200 OK\r\nCache-Control: max-age=86400\r\nContent-Length: {size}\r\n\r\n"
+        );
+        to.write_all(&[head.into_bytes(), Page { path: path.into(), size }.body()].concat())
+    })
+}
+
+fn simulate(trace: &Trace, (policy, eviction, chances): Contestant, cache: u64) -> Result<Run> {
+    let mut sweep = Sweep::default();
+    sweep.policies = vec![policy.parse().map_err(failed)?];
+    sweep.evictions = vec![eviction.parse().map_err(failed)?];
+    (sweep.nodes, sweep.caches, sweep.costs) = (vec![NODES], vec![cache], Hardware::Today.costs());
+    for (name, seconds) in [("seek", SEEK), ("block_seek", 0.0), ("transfer", TRANSFER)] {
+        sweep.costs.set(name, &format!("{seconds}s")).map_err(failed)?;
+    }
+    (sweep.cooperate, sweep.n_chance) = (chances.is_some(), chances.unwrap_or(0));
+    sweep.run(trace, |_| {}).map_err(failed)?.pop().ok_or_else(|| failed("nothing was simulated"))
+}
+
+pub(super) fn run(
+    binary: &Path,
+    workload: &str,
+    trace: &Trace,
+    contestants: &[Contestant],
+) -> Result<Vec<Replay>> {
+    let page_of = |object: u32| page(object as usize, trace.objects()[object as usize].size());
+    let pages = trace.requests().map(|request| request.map(|request| page_of(request.object)));
+    let pages = pages.collect::<Result<Vec<_>, _>>().map_err(failed)?;
+    let (cache, mut rows) = ((trace.site_bytes() / 3).max(1 << 10), Vec::<Replay>::new());
+    for &contestant in contestants {
+        let (policy, eviction, chances) = contestant;
+        let simulated = simulate(trace, contestant, cache)?;
+        let recipe = Origin::behind(Cluster::builder(binary)).backends(NODES as u8).pages([]);
+        let cluster = recipe
+            .set("dispatch.policy", policy)
+            // A late decision or peer would measure the fallback instead.
+            .set("dispatch.min_wait", "2s")
+            .set("cache.peer_timeout", "5s")
+            .set("cache.size", format!("{cache}B"))
+            .set("cache.eviction", eviction)
+            .set("cache.cooperate", chances.is_some())
+            .set("cache.n_chance", i64::from(chances.unwrap_or(0)))
+            .start()?;
+        let disks = Arc::new([(); NODES].map(|()| Disk::new((Instant::now(), Duration::ZERO, 0))));
+        let theirs = disks.clone();
+        let _origin = origin(&cluster, move |node, size| {
+            let work = Duration::from_secs_f64(SEEK + TRANSFER * size as f64 / 4096.0);
+            let mut disk = theirs[node].lock().unwrap_or_else(PoisonError::into_inner);
+            let done = disk.0.max(Instant::now()) + work;
+            *disk = (done, disk.1 + work, disk.2 + 1);
+            drop(disk);
+            thread::sleep(done.saturating_duration_since(Instant::now()));
+        })?;
+        let counted = |name: &str| -> Result<u64> {
+            let reports = cluster.status()?.backends.into_iter().filter_map(|node| node.status);
+            Ok(reports.filter_map(|report| report.cache.get(name).copied()).sum())
+        };
+        let met = Some((NODES * (NODES - 1)) as u64);
+        crate::wait_until("the caches to meet", || counted("peers_up").ok() == met)?;
+
+        let load = Load::new(cluster.service(), &pages).concurrency(simulated.concurrency as usize);
+        let report = load.run(cluster.client())?.all_correct()?;
+        let disks = disks.iter().map(|disk| *disk.lock().unwrap_or_else(PoisonError::into_inner));
+        let share = |count: u64| count as f64 / report.correct as f64;
+        let worked: Duration = disks.clone().map(|disk| disk.1).sum();
+        rows.push(Replay {
+            workload: workload.into(),
+            contestant: match chances {
+                None => format!("{policy}, {eviction}"),
+                Some(0) => format!("{policy}, {eviction}, cooperating"),
+                Some(chances) => format!("{policy}, {eviction}, {chances}-chance"),
+            },
+            cache,
+            requests: report.correct,
+            rate: report.rate(),
+            ratio: rows.first().map_or(1.0, |first| report.rate() / first.rate),
+            local: share(counted("local_hits")?),
+            peer: share(counted("peer_hits")?),
+            collapsed: share(counted("collapsed")?),
+            origin: share(disks.map(|disk| disk.2).sum()),
+            simulated_origin: simulated.disk_reads as f64 / simulated.requests as f64,
+            n_chance: share(counted("n_chance_hits")?),
+            origin_busy: worked.div_duration_f64(report.elapsed) / NODES as f64,
+        });
+    }
+    Ok(rows)
+}
