@@ -33,7 +33,11 @@ const XDP: (&str, &str) = ("xdp", "the forwarder's time for one ACK, with a mill
 
 fn names() -> PossibleValuesParser {
     let cases = Case::ALL.into_iter().map(|case| (case.name(), case.description()));
-    cases.chain([XDP]).chain(bench::memory::CASES).map(|(name, help)| PossibleValue::new(name).help(help)).into()
+    cases
+        .chain([XDP])
+        .chain(bench::memory::CASES)
+        .map(|(name, help)| PossibleValue::new(name).help(help))
+        .into()
 }
 
 impl Bench {

@@ -30,6 +30,9 @@ impl Daemon {
     pub fn run(self, role: Role) -> anyhow::Result<()> {
         let setup =
             Setup::load(&self.config, role, self.node.as_deref(), &host::local_addresses())?;
+        if let (Role::Distributor, Some(cache)) = (role, &setup.config.cache) {
+            host::trim_heap_beyond(cache.size)?;
+        }
         let result: anyhow::Result<()> = match role {
             Role::Forwarder => handoff_forwarder::run(&setup).map_err(Into::into),
             Role::Dispatcher => handoff_dispatcher::run(&setup).map_err(Into::into),

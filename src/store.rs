@@ -25,6 +25,7 @@ impl Store {
     pub fn run(self) -> Result<()> {
         let (name, local) = (self.node.as_deref(), host::local_addresses());
         let setup = Setup::load(&self.config.path, Role::Distributor, name, &local)?;
+        host::trim_heap_beyond(setup.config.store.size)?;
         let listen = self.listen.unwrap_or(setup.config.store.listen);
         handoff_cache::store::run(&setup, listen)
             .with_context(|| format!("store {}", setup.node.name))

@@ -28,6 +28,9 @@ pub struct Options {
     pub period: Option<NonZeroU64>,
     /// The seed of `random`.
     pub seed: u64,
+    /// The part of each object's size that is its place in the tables. They never shrink, so a
+    /// place goes on counting against the capacity while it is vacant.
+    pub slot_size: u64,
 }
 
 /// An object outside the cache: evicted, removed or refused.
@@ -59,6 +62,7 @@ pub struct Cache<K, V> {
     order: Box<dyn Order>,
     capacity: u64,
     used: u64,
+    slot_size: u64,
     period: Option<NonZeroU64>,
     left_in_period: u64,
 }
@@ -79,6 +83,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
             order: order::new(eviction, capacity, options.seed),
             capacity,
             used: 0,
+            slot_size: options.slot_size,
             period: options.period,
             left_in_period: options.period.map_or(MIN_PERIOD, NonZeroU64::get),
         }
@@ -152,10 +157,13 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         self.remove(&key);
         let object = Object { hash: self.hasher.hash_one(&key), size };
         let entry = Entry { key, value, size };
-        if size > self.capacity || !self.order.admit(object, self.capacity - self.used) {
+        let other_slots = self.slots.len().saturating_sub(1) as u64 * self.slot_size;
+        if size > self.capacity.saturating_sub(other_slots)
+            || !self.order.admit(object, self.room())
+        {
             return Err(Refused(entry));
         }
-        while size > self.capacity - self.used || self.len() >= MAX_OBJECTS {
+        while size > self.room() || self.len() >= MAX_OBJECTS {
             match self.order.evict(size).and_then(|slot| self.vacate(slot)) {
                 Some(victim) => evicted(victim),
                 None => return Err(Refused(entry)),
@@ -227,6 +235,12 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     /// The limit on [`used`](Self::used).
     pub fn capacity(&self) -> u64 {
         self.capacity
+    }
+
+    /// The largest object that fits without an eviction.
+    pub(crate) fn room(&self) -> u64 {
+        let vacant = self.vacant.len().saturating_sub(1) as u64;
+        (self.capacity - self.used).saturating_sub(vacant * self.slot_size)
     }
 
     fn find<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<(Slot, u64)>

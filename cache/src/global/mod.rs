@@ -114,7 +114,11 @@ impl<V: Object> Global<V> {
     pub fn new(me: IpAddr, life: u64, settings: Settings) -> Self {
         // Counts from homes and counts made here must age together.
         let by_clock = settings.cooperate && settings.eviction != Eviction::Static;
-        let options = Options { period: by_clock.then_some(NonZeroU64::MAX), seed: life };
+        let options = Options {
+            period: by_clock.then_some(NonZeroU64::MAX),
+            seed: life,
+            slot_size: V::SLOT_SIZE,
+        };
         let copies = if settings.local_part { settings.size / 4 } else { 0 };
         Self {
             settings,

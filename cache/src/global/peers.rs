@@ -117,7 +117,7 @@ impl<V: Object> Global<V> {
 
     fn consider(&mut self, id: Id, object: V, count: u64, chances: u8, now: Millis) {
         let main = &self.space.main;
-        let fits = object.size() <= main.capacity() - main.used();
+        let fits = object.size() <= main.room();
         if fits || main.coldest().is_some_and(|(_, coldest)| self.count(coldest) < count) {
             let held = Held { object, count, period: self.period, saved: true };
             self.admit(id, held, Arrival::Missed(count), now);

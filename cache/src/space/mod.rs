@@ -53,6 +53,9 @@ impl Id {
 
 /// What nodes hold and pass to each other.
 pub trait Object: Clone {
+    /// The part of each size that is a place in the tables, and stays taken after an eviction.
+    const SLOT_SIZE: u64 = 0;
+
     /// The memory that it takes, with its share of the tables.
     fn size(&self) -> u64;
     /// When it is of no more use to a peer.

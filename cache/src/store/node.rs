@@ -11,6 +11,8 @@ use crate::mesh::millis;
 use crate::space::{Id, Millis, Object, Space, Ticket};
 use crate::{Eviction, Options};
 
+/// What the tables take for each item that they have ever held at once.
+const SLOT_SIZE: u64 = 136;
 /// How many slots one tick searches for expired items.
 const SWEEP: usize = 32_768;
 
@@ -88,7 +90,7 @@ impl Node {
         let eviction =
             if config.when_full == WhenFull::Random { Eviction::Random } else { Eviction::Lfu };
         let copies = config.size / 100 * config.copies_percent;
-        let options = Options { seed: start, ..Options::default() };
+        let options = Options { seed: start, slot_size: SLOT_SIZE, ..Options::default() };
         Self {
             space: Space::new(me, eviction, config.size, copies, options),
             members: Members::new(start),
@@ -175,7 +177,8 @@ impl Node {
             Some(old) if old.size() == size => *old = item,
             old => {
                 let freed = old.map_or(0, |old| old.size());
-                if self.refuses && main.used() - freed + size > main.capacity() {
+                let grows = size > main.room() + freed;
+                if self.refuses && grows {
                     return Err(Outcome::Full);
                 }
                 main.insert(id, item, size, |_| self.tally.evictions += 1)

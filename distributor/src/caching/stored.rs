@@ -173,6 +173,8 @@ impl Variants {
 }
 
 impl Object for Variants {
+    const SLOT_SIZE: u64 = 128;
+
     fn size(&self) -> u64 {
         self.0.iter().map(Stored::size).sum()
     }

@@ -5,6 +5,7 @@
 mod address;
 pub(crate) mod diag;
 mod link;
+mod memory;
 pub(crate) mod netlink;
 mod privileges;
 mod probe;
@@ -17,6 +18,8 @@ pub use link::{
     Interface, interface_named, interface_with, interfaces, local_addresses, peer_has_xdp,
 };
 pub(crate) use link::{bring_up, set_xdp};
+#[doc(hidden)]
+pub use memory::trim_heap_beyond;
 pub use privileges::check_privileges;
 #[doc(hidden)]
 pub use probe::{Lack, probe_forwarder, probe_gate};

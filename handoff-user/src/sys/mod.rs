@@ -1,6 +1,7 @@
 //! System calls that no safe crate wraps. All of this crate's `unsafe` is below here.
 
 pub mod bpf;
+pub mod heap;
 pub mod table;
 pub mod tap;
 pub mod tcp;
