@@ -62,4 +62,4 @@ pub use flow::{Flow, Peer, Whereabouts};
 pub use gate::{Adopted, Declined, Frozen, Gate, GateOptions, Moved, Offered};
 #[doc(hidden)]
 pub use heap::Heap;
-pub use repair::{Path, Snapshot, client_isn, defer_accept, remember_syns};
+pub use repair::{Path, Snapshot, await_fin, client_isn, defer_accept, remember_syns};

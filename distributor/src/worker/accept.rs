@@ -36,6 +36,7 @@ pub fn listen(node: &Node, service: SocketAddr) -> Result<AsyncFd<Socket>, Error
     socket.set_reuse_port(true)?;
     handoff_user::remember_syns(&socket)?;
     handoff_user::defer_accept(&socket)?;
+    handoff_user::await_fin(&socket)?;
     socket.bind(&local.into()).and_then(|()| socket.listen(BACKLOG)).map_err(|error| {
         let mend = if error.kind() == ErrorKind::AddrInUse {
             "; move the server that has that port, or name it in [serve]"

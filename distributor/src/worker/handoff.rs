@@ -135,6 +135,8 @@ fn take(worker: &Rc<Worker>, snapshot: &Snapshot, carried: Carried) -> Result<Re
         return Ok(Reply::Done);
     }
     let socket = worker.node.gate.restore(snapshot)?;
+    // The offer can no longer be refused, and the connection works without this.
+    let _ = handoff_user::await_fin(&socket);
     worker.stats().received.add();
     worker.stats().restore.add(started.elapsed());
     spawn_local(

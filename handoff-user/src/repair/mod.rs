@@ -46,6 +46,15 @@ pub fn defer_accept(listener: &impl AsFd) -> Result<(), Error> {
     tcp::TCP_DEFER_ACCEPT.set(listener, 1)
 }
 
+/// Makes a socket, or those that a listener accepts, stay whole for a second after it is closed.
+///
+/// Otherwise the kernel swaps it for a time-wait socket at once, and loses a FIN that arrives on
+/// another core at that moment, as that of a nearby client does. The client then sends it again.
+pub fn await_fin(socket: &impl AsFd) -> Result<(), Error> {
+    // The swap is put off by as much as this exceeds the 60 seconds of TIME_WAIT.
+    tcp::TCP_LINGER2.set(socket, 61)
+}
+
 /// The sequence number of the client's SYN, which tells a connection from a later one with the same
 /// addresses. The kernel gives it once, after [`remember_syns`], unless a SYN cookie was used.
 pub fn client_isn(stream: &impl AsFd) -> Option<u32> {
