@@ -138,6 +138,10 @@ impl Tables {
         match request {
             Request::Status => Reply::status(self.status()),
             Request::Steer { owner, flows } => {
+                // A distributor's first message, sent as it starts, has no flows.
+                if let Err(error) = self.forwarder.borrow().meet(owner) {
+                    return Reply::Refused(error.to_string());
+                }
                 for (FlowName { client, service }, isn) in flows {
                     if let Err(error) =
                         self.forwarder.borrow().steer(Flow { client, local: service }, owner, isn)

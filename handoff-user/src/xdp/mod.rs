@@ -122,6 +122,12 @@ impl Forwarder {
         addresses.try_for_each(|address| self.backends.put(&address.into(), &[0; 2], When::Absent))
     }
 
+    /// Adds a back-end that is not known yet. Its peers may hand connections to it before this
+    /// host is told of it, and under `translate` its replies must not leave as they are.
+    pub fn meet(&self, backend: IpAddr) -> Result<(), Error> {
+        self.hops.find(backend).map_or_else(|| self.add_backend(backend.into()), |_| Ok(()))
+    }
+
     /// Under `translate`, the back-end addresses that were sent several SYNs, and from which nothing
     /// has come since before the last call. Such a back-end is down, or replies around this host.
     pub fn silent_backends(&mut self) -> Result<Vec<IpAddr>, Error> {
