@@ -21,7 +21,13 @@ pub struct Device {
 
 impl Device {
     pub fn create(pattern: &str, program: &ProgramFd) -> Result<Self, Error> {
-        let (file, name) = tap::create(pattern).during("making a device with /dev/net/tun")?;
+        let (file, name) = match tap::create(pattern) {
+            Err(error) if error.raw_os_error() == Some(libc::EACCES) => {
+                let mend = "give it mode 0666, as udev does";
+                return Err(Error::Setup(format!("this user may not open /dev/net/tun; {mend}")));
+            }
+            made => made.during("making a device with /dev/net/tun")?,
+        };
         let index = nix::net::if_::if_nametoindex(name.as_str()).during("if_nametoindex")?;
         // Without an IPv6 address the device makes no traffic of its own. A kernel may lack IPv6.
         let _ = host::set_sysctl(&format!("ipv6/conf/{name}/addr_gen_mode"), 1);

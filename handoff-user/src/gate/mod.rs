@@ -120,6 +120,9 @@ impl Gate {
             options;
         crate::host::check_privileges()?;
         let interfaces = attach::interfaces(address)?;
+        if translate && services.iter().any(SocketAddr::is_ipv6) {
+            interfaces.iter().try_for_each(crate::host::ignore_redirects)?;
+        }
         let kind =
             Kind::Gate { assign: server.map(|_| crate::object::assign_function()).transpose()? };
         let mut object = Object::load(kind, capacity, attach::predecessor(&interfaces)?.as_ref())?;

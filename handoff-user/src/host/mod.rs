@@ -26,4 +26,6 @@ pub use probe::{Lack, probe_forwarder, probe_gate};
 pub use route::{Route, default_interfaces, route_to, same_neighbour};
 pub(crate) use route::{confirm_stale_neighbours, neighbours, solicit};
 pub use sysctl::{accept_asymmetric_paths, forward_translated, sysctl};
-pub(crate) use sysctl::{accept_routed_replies, announce_mac_changes, set_sysctl};
+pub(crate) use sysctl::{
+    accept_routed_replies, announce_mac_changes, ignore_redirects, set_sysctl,
+};

@@ -56,6 +56,12 @@ pub(crate) fn accept_routed_replies(interface: &Interface) -> Result<(), Error> 
     accept_asymmetric_paths(interface)
 }
 
+/// Keeps a back-end's IPv6 replies on their way through the front-end. Linux always sends a redirect
+/// where it knows a shorter way, and a TCP socket takes one from any address.
+pub(crate) fn ignore_redirects(interface: &Interface) -> Result<(), Error> {
+    set_sysctl(&format!("ipv6/conf/{}/accept_redirects", interface.name), 0)
+}
+
 /// Lets a front-end route packets that its forwarder has translated and left to the kernel.
 ///
 /// Linux has one switch for IPv6 forwarding, so with `ipv6` it is turned on for the whole host.

@@ -83,3 +83,12 @@ fn downloads_pass_a_1280_byte_hop_before_and_after_a_move(recipe: Recipe) {
     }
     assert!(forwarder(&cluster).events["icmp_errors"] >= 4);
 }
+
+#[test]
+fn a_front_ends_redirects_do_not_lead_ipv6_replies_around_it() {
+    // The client is on the back-ends' link, and its questions for their status draw the redirects.
+    let cluster = small().mode(Mode::L43).stack(Stack::V6).start().unwrap();
+    assert_serves(&cluster);
+    let route = cluster.host("b1").unwrap().run("ip", &["route", "get", "fd77::c8"]).unwrap();
+    assert!(String::from_utf8(route).unwrap().contains(" via "));
+}

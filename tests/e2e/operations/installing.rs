@@ -46,8 +46,10 @@ fn the_units_capabilities_are_enough_to_start_hand_off_and_restart() {
             .collect();
         format!("{role}) set='-all{set}';;")
     };
+    // Each daemon has mounts of its own, and there the device gets the mode that udev gives it.
+    let device = "mount -t tmpfs none /dev/net && mknod -m 666 /dev/net/tun c 10 200 || exit";
     let lines = format!(
-        "case $1 in {} esac\nexec setpriv --reuid 65534 --regid 65534 --clear-groups --no-new-privs \
+        "{device}\ncase $1 in {} esac\nexec setpriv --reuid 65534 --regid 65534 --clear-groups --no-new-privs \
          --inh-caps=$set --ambient-caps=$set --bounding-set=$set '{}' \"$@\"",
         Role::ALL.map(case).join(" "),
         binary.display(),
