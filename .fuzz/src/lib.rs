@@ -160,3 +160,28 @@ pub fn access_log(bytes: &[u8]) {
 pub fn tls(bytes: &[u8]) {
     handoff_distributor::tls::fuzz(bytes);
 }
+
+/// A ClientHello never names one server when it is split, and another when it is whole.
+pub fn hello(bytes: &[u8]) {
+    let read = |step: usize| {
+        let mut reader = handoff_distributor::HelloReader::default();
+        bytes.chunks(step).find_map(|piece| reader.feed(piece)).unwrap_or_default()
+    };
+    let name = read(7);
+    assert!(name.is_ascii() && [name.as_str(), ""].contains(&read(usize::MAX).as_str()));
+}
+
+/// The membership protocol's messages.
+pub fn gossip(bytes: &[u8]) {
+    handoff_cluster::membership::fuzz(bytes);
+}
+
+/// The fields that the cache reads, and what caches say to each other.
+pub fn cache(bytes: &[u8]) {
+    handoff_distributor::fuzz_cache(bytes);
+}
+
+/// memcached's commands, and what the store's nodes say to each other.
+pub fn store(bytes: &[u8]) {
+    handoff_cache::store::fuzz(bytes);
+}

@@ -32,7 +32,11 @@ use std::io;
 use handoff_cluster::config::Tls;
 use handoff_cluster::daemon::{self, Setup};
 
+#[doc(hidden)]
+pub use caching::fuzz as fuzz_cache;
 pub use tls::CertificateError;
+#[doc(hidden)]
+pub use worker::HelloReader;
 
 /// Why the distributor could not start.
 #[derive(Debug, thiserror::Error)]

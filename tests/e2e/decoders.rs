@@ -39,4 +39,5 @@ macro_rules! decoders {
     )*};
 }
 
-decoders!(access_log chunks config datagram file_path link packet ranges reply request snapshot tls);
+decoders!(access_log cache chunks config datagram file_path gossip hello link packet ranges reply);
+decoders!(request snapshot store tls);

@@ -26,7 +26,7 @@ impl<V: Object> Global<V> {
         }
         purges.into_iter().for_each(|purge| self.carry_out(purge));
         if let Ask::Offer { object, .. } = &mut call.ask {
-            object.shift(now - call.now);
+            object.shift(now.saturating_sub(call.now));
         }
         Answer { life: self.life, now, upto, said: self.respond(call.from, call.ask, now) }
     }
@@ -46,7 +46,7 @@ impl<V: Object> Global<V> {
         }
         Some(match answer.said {
             Said::Here(mut object, count) => {
-                object.shift(now - answer.now);
+                object.shift(now.saturating_sub(answer.now));
                 Said::Here(object, count)
             }
             Said::Counts(counts) => {

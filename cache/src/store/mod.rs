@@ -3,6 +3,7 @@
 //! [`node`], [`members`] and [`protocol`] are free of I/O. The rest drives them.
 
 mod daemon;
+mod fuzz;
 mod item;
 mod members;
 mod node;
@@ -13,3 +14,4 @@ mod tests;
 mod worker;
 
 pub use daemon::run;
+pub use fuzz::fuzz;

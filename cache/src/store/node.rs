@@ -127,7 +127,8 @@ impl Node {
             && did.lease > 0
             && self.space.fences.admit(id, ticket)
         {
-            let copy = Item { expires: item.expires.min(asked + did.lease), ..item.clone() };
+            let copy =
+                Item { expires: item.expires.min(asked.saturating_add(did.lease)), ..item.clone() };
             let _ = self.space.copies.insert(id, copy, item.size(), drop);
         }
     }
@@ -205,7 +206,7 @@ impl Node {
             }
             (true, Ask::Move(items)) => {
                 for (id, mut item) in items {
-                    item.shift(now - call.now);
+                    item.shift(now.saturating_sub(call.now));
                     self.take_over(id, item, now);
                 }
                 Said::Done
@@ -221,7 +222,7 @@ impl Node {
             Said::Did(Did { outcome: Outcome::Found(_), .. }) if !believed => Said::Retry,
             Said::Did(mut did) => {
                 if let Outcome::Found(item) = &mut did.outcome {
-                    item.shift(now - answer.now);
+                    item.shift(now.saturating_sub(answer.now));
                 }
                 Said::Did(did)
             }

@@ -216,21 +216,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-
-    /// Feeds `bytes` in pieces of `step`, to a store with values of up to 8 bytes.
-    fn parse(bytes: &[u8], step: usize) -> Vec<Command> {
-        let (mut parser, mut input, mut commands) = (Parser::new(8), BytesMut::new(), Vec::new());
-        for piece in bytes.chunks(step) {
-            input.extend_from_slice(piece);
-            while let Some(command) = parser.next(&mut input, || 1_000_000_000) {
-                if matches!(command, Command::Quit(_)) {
-                    return commands;
-                }
-                commands.push(command);
-            }
-        }
-        commands
-    }
+    use crate::store::fuzz::commands as parse;
 
     #[test]
     fn a_value_is_never_taken_for_a_command() {

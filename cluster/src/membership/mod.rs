@@ -14,6 +14,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 pub use roster::{Condition, Roster};
+#[doc(hidden)]
+pub use swim::fuzz;
 use swim::{Seat, Swim};
 use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, interval};

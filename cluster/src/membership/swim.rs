@@ -222,15 +222,17 @@ impl Swim {
             return Ok(());
         }
         match self.receiver.open(datagram)? {
-            Received::Message(body, _) => {
-                self.foca.handle_data(body, &mut self.runtime).map_err(|_| Rejected::Malformed)
-            }
+            Received::Message(body, _) => self.hear(body),
             Received::WrongEpoch(ticket) => {
                 self.receiver.notice(ticket, &mut out);
                 self.outbox.push((from, out));
                 Ok(())
             }
         }
+    }
+
+    fn hear(&mut self, body: &[u8]) -> Result<(), Rejected> {
+        self.foca.handle_data(body, &mut self.runtime).map_err(|_| Rejected::Malformed)
     }
 
     /// Carries out what foca has asked for.
@@ -274,4 +276,15 @@ impl Swim {
             self.outbox.push((to, datagram));
         }
     }
+}
+
+/// Reads `body` as an authentic message, and lets time pass. Panics only on a bug.
+pub fn fuzz(body: &[u8]) {
+    let seats = [1, 2].map(|host| Seat { front: false, address: [10, 0, 0, host].into() });
+    let Ok(mut swim) = Swim::new(seats[0], 1, &Key::from_bytes([1; 32]), seats.into()) else {
+        return;
+    };
+    let _ = swim.hear(body);
+    (0..2 * SUSPICION).for_each(|_| swim.tick());
+    assert!(swim.backends().into_keys().eq(seats.map(|seat| seat.address)));
 }

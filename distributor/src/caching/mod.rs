@@ -3,6 +3,7 @@
 //! [`rules`] says what may be stored, [`miss`] gets what is not, and [`peers`] joins the nodes.
 
 mod forward;
+mod fuzz;
 mod miss;
 mod peers;
 mod reply;
@@ -16,6 +17,7 @@ use std::rc::Rc;
 use handoff_cache::space::{Id, Millis, Ticket};
 use tokio::sync::watch;
 
+pub use self::fuzz::fuzz;
 pub use self::peers::Caching;
 pub use self::shared::NodeCache;
 

@@ -165,7 +165,7 @@ impl Wishes {
     /// Whether a reply of this age and lifetime will do.
     pub fn accept(&self, age: Millis, lifetime: Millis) -> bool {
         !self.reload
-            && age + millis(self.min_fresh) < lifetime
+            && age.saturating_add(millis(self.min_fresh)) < lifetime
             && self.max_age.is_none_or(|most| age <= millis(most))
     }
 }

@@ -124,7 +124,7 @@ impl Stored {
     }
 
     pub fn age(&self, now: Millis) -> Millis {
-        (now - self.born).max(0)
+        now.saturating_sub(self.born).max(0)
     }
 
     pub fn is_for(&self, asker: Asker<'_>) -> bool {
@@ -180,10 +180,11 @@ impl Object for Variants {
     }
 
     fn expires(&self) -> Millis {
-        self.0.iter().map(|stored| stored.born + stored.lifetime).max().unwrap_or(Millis::MIN)
+        let end = |stored: &Stored| stored.born.saturating_add(stored.lifetime);
+        self.0.iter().map(end).max().unwrap_or(Millis::MIN)
     }
 
     fn shift(&mut self, by: Millis) {
-        self.0.iter_mut().for_each(|stored| stored.born += by);
+        self.0.iter_mut().for_each(|stored| stored.born = stored.born.saturating_add(by));
     }
 }

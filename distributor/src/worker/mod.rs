@@ -24,6 +24,7 @@ use handoff_dispatcher::Router;
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 
+pub use adopt::HelloReader;
 pub use avoid::substitute;
 pub use delivery::Delivery;
 pub use threads::Workers;

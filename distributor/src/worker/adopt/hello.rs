@@ -14,6 +14,7 @@ pub fn begins(bytes: &[u8]) -> bool {
     bytes.first() == Some(&HANDSHAKE)
 }
 
+/// Gathers a hello from the pieces that it arrives in.
 #[derive(Default)]
 pub struct Reader(Box<Acceptor>);
 

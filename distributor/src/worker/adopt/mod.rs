@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use handoff_dispatcher::Target;
 use handoff_user::{Adopted, Declined, Error, Snapshot};
 
+pub use hello::Reader as HelloReader;
 pub use tracker::{Tracker, track};
 
 use super::View;

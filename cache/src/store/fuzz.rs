@@ -1,0 +1,42 @@
+//! The entry for fuzzers.
+
+use bytes::BytesMut;
+use handoff_cluster::config::Store;
+
+use super::node::Node;
+use super::protocol::{Command, Parser};
+
+/// Feeds `bytes` in pieces of `step`, to a store with values of up to 8 bytes.
+pub(super) fn commands(bytes: &[u8], step: usize) -> Vec<Command> {
+    let (mut parser, mut input, mut commands) = (Parser::new(8), BytesMut::new(), Vec::new());
+    for piece in bytes.chunks(step) {
+        input.extend_from_slice(piece);
+        while let Some(command) = parser.next(&mut input, || 1_000_000_000) {
+            if matches!(command, Command::Quit(_)) {
+                return commands;
+            }
+            commands.push(command);
+        }
+    }
+    commands
+}
+
+/// Reads `data` as a client's commands, as a peer's call and as its answer. Panics only on a bug.
+pub fn fuzz(data: &[u8]) {
+    let whole = commands(data, usize::MAX);
+    assert_eq!(commands(data, 3), whole);
+    let mut node = Node::new([10, 0, 0, 1].into(), 1, &Store::default());
+    node.joined();
+    for command in whole {
+        if let Command::Write { id, op, .. } = command {
+            node.begin(id, &op, 1);
+        }
+    }
+    if let Ok(call) = postcard::from_bytes(data) {
+        node.answer(call, 2);
+    }
+    if let Ok(answer) = postcard::from_bytes(data) {
+        node.hear(answer, 3);
+    }
+    node.tick(4);
+}
