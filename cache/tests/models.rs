@@ -271,11 +271,10 @@ fn names_read_back_and_a_wrong_one_lists_the_right_ones() {
 
 /// The counts that libCacheSim publishes for its CloudPhysics sample at 128 MiB.
 #[test]
+#[ignore = "needs the public logs, in the folder that HANDOFF_LOGS names"]
 fn misses_equal_the_published_counts() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../shared/traces/cloudphysics.tr");
-    let Ok(trace) = std::fs::read_to_string(path) else {
-        return eprintln!("skipped: {path} is absent");
-    };
+    let folder = std::path::PathBuf::from(std::env::var_os("HANDOFF_LOGS").unwrap());
+    let trace = std::fs::read_to_string(folder.join("cloudphysics.tr")).unwrap();
     let published = [(Eviction::Lru, 93_374), (Eviction::Lfu, 91_699), (Eviction::Gdsf, 89_068)];
     for (eviction, expected) in published {
         let mut cache = Cache::new(eviction, 128 << 20);

@@ -60,6 +60,8 @@ fn optional_keys_override_their_defaults() {
     let text = FILE
         .replace("l42", "l43")
         .replace("\"10.77.0.100\"", "\"10.77.0.100\", \"fd77::100\"")
+        .replace("0.11\"", "0.11\"\naddress6 = \"fd77::11\"")
+        .replace("0.12\"", "0.12\"\naddress6 = \"fd77::12\"")
         .replace("root = \"www\"", "upstream = \"localhost:8080\"\nreply_timeout = \"1.5 s\"");
     let config = parse(&format!("{text}[limits]\nhead_timeout = \"250ms\"\nworkers = 3")).unwrap();
     assert_eq!((config.service.mode, config.service.vips[1]), (Mode::L43, ip("fd77::100")));

@@ -231,7 +231,7 @@ fn a_ppbl_owner_is_overloaded_by_the_size_that_it_has_learnt() {
         .await;
         let request = routers[2].begin(target);
         assert_eq!(routers[0].route(target).await, 2);
-        request.finish(1 << 20);
+        request.finish(9 << 20);
         let _request = routers[2].begin(target);
         assert_ne!(routers[0].route(target).await, 2);
         assert_eq!(nodes[0].fallbacks(), 0);

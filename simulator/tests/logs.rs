@@ -362,11 +362,9 @@ proptest! {
 }
 
 #[test]
+#[ignore = "needs the public logs, in the folder that HANDOFF_LOGS names"]
 fn real_logs_give_their_known_counts() {
-    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/traces");
-    if !folder.exists() {
-        return eprintln!("skipped: {} is absent", folder.display());
-    }
+    let folder = std::path::PathBuf::from(std::env::var_os("HANDOFF_LOGS").unwrap());
     let count = |name: &str, options: &Options| {
         let (trace, account) = log::read(&[folder.join(name)], options).unwrap();
         assert!(account.left_out.iter().all(|l| l.reason != Reason::Unrecognised), "{account}");

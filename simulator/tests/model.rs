@@ -259,11 +259,9 @@ proptest! {
 }
 
 #[test]
+#[ignore = "needs the public logs, in the folder that HANDOFF_LOGS names"]
 fn real_logs_give_the_published_misses_and_findings() {
-    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/traces");
-    if !folder.exists() {
-        return eprintln!("skipped: {} is absent", folder.display());
-    }
+    let folder = std::path::PathBuf::from(std::env::var_os("HANDOFF_LOGS").unwrap());
     let read = |name: &str| log::read(&[folder.join(name)], &Options::default()).unwrap().0;
     let published = runs(&read("cloudphysics.tr"), "wrr", 1, |sweep| {
         sweep.evictions = vec![Eviction::Lru, Eviction::Lfu, Eviction::Gdsf];

@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 use crate::units::{Bytes, Count, Seconds, Share};
 use crate::{FrontEnd, Policy, Run, Setup};
 
-pub(super) const CSV_FIELDS: [&str; 22] = [
+pub(super) const CSV_FIELDS: [&str; 24] = [
     "policy",
     "eviction",
     "nodes",
@@ -18,6 +18,8 @@ pub(super) const CSV_FIELDS: [&str; 22] = [
     "miss_ratio",
     "byte_miss_ratio",
     "disk_reads",
+    "peer_hits",
+    "n_chance_hits",
     "handoffs",
     "seconds",
     "throughput",

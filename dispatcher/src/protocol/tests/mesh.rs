@@ -172,7 +172,7 @@ fn a_ppbl_owner_is_the_least_loaded_and_claims_from_every_node() {
     assert_eq!([0, 1, 2].map(|at| mesh.route(at, 7)), [Some(2); 3]);
     mesh.load(1, 0, 0);
     mesh.beat();
-    mesh.load(2, 1, 1 << 20);
+    mesh.load(2, 1, 9 << 20);
     assert_eq!(mesh.route(0, 7), Some(1), "the overloaded owner passes it on");
 }
 
