@@ -1,7 +1,6 @@
 //! The command line. Exit status: 0 done, 1 failed, 2 wrong call.
 
 mod bench;
-mod bench_memory;
 mod config;
 mod daemon;
 mod demo;

@@ -227,7 +227,11 @@ fn read(stream: &mut impl Read, buffer: &mut [u8]) -> io::Result<usize> {
 }
 
 /// Reads a reply, which must be a 200 with exactly `body`.
-fn expect_reply(stream: &mut impl Read, body: &[u8], buffer: &mut [u8]) -> io::Result<()> {
+pub(crate) fn expect_reply(
+    stream: &mut impl Read,
+    body: &[u8],
+    buffer: &mut [u8],
+) -> io::Result<()> {
     let mut more = |buffer: &mut [u8]| match read(stream, buffer)? {
         0 => Err(io::Error::other("a reply that was cut short")),
         count => Ok(count),

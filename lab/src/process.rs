@@ -7,10 +7,13 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 use std::{env, thread};
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill, killpg};
-use nix::unistd::Pid;
+use nix::time::clock_getcpuclockid;
+use nix::unistd::{Pid, getpgid};
 
 use crate::error::Doing;
 use crate::{Error, Result, cleanup, wait_for};
@@ -28,6 +31,13 @@ pub(crate) fn program(name: impl AsRef<OsStr>) -> Result<PathBuf> {
     let system = ["/usr/local/sbin", "/usr/sbin", "/sbin", "/usr/bin"].map(PathBuf::from);
     let mut places = env::split_paths(&path).chain(system).map(|folder| folder.join(name));
     places.find(|place| place.is_file()).ok_or_else(|| Error::Missing(name.display().to_string()))
+}
+
+/// Lets this process open as many files as it may, and says how many that is.
+pub(crate) fn allow_all_descriptors() -> Result<u64> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).doing("read the limit on open files")?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).doing("raise the limit on open files")?;
+    Ok(most)
 }
 
 /// Runs `ip` once for all the lines of `script`.
@@ -103,6 +113,24 @@ impl Process {
         self.check()?;
         let open = fs::read_dir(format!("/proc/{}/fd", self.pid));
         Ok(open.doing(format_args!("list the descriptors of {}", self.name))?.count())
+    }
+
+    /// How long the program and its living children have run on a processor.
+    pub fn processor_time(&self) -> Result<Duration> {
+        self.check()?;
+        let all = fs::read_dir("/proc").doing("list the processes")?.flatten();
+        let all = all.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let own = all.map(Pid::from_raw).filter(|pid| getpgid(Some(*pid)) == Ok(self.pid));
+        Ok(own.flat_map(|pid| clock_getcpuclockid(pid)?.now()).map(Duration::from).sum())
+    }
+
+    /// A figure of the program's memory in bytes, by the kernel's name for it, such as `VmRSS`.
+    pub fn memory(&self, field: &str) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid));
+        let status = status.doing(format_args!("read the memory of {}", self.name))?;
+        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        let size = line.and_then(|line| line.strip_suffix("kB")?.trim().parse::<u64>().ok());
+        Ok(size.ok_or_else(|| Error::Failed(format!("the kernel reports no {field}")))? << 10)
     }
 
     fn ended(&self) -> Option<ExitStatus> {

@@ -4,37 +4,73 @@ use serde_json::Value;
 
 use crate::support::*;
 
-#[test]
-fn every_benchmark_measures_every_contestant() {
-    let said = succeeds(handoff(&["bench", "--rounds=1", "--seconds=1", "--json"]));
-    let report: Value = serde_json::from_str(&said).unwrap();
+fn bench(arguments: &[&str]) -> Value {
+    let brief = ["bench", "--rounds=1", "--seconds=1", "--json"];
+    serde_json::from_str(&succeeds(handoff(&[&brief, arguments].concat()))).unwrap()
+}
+
+fn contests(names: &[&str], contestants: usize) {
+    let report = bench(names);
     let benchmarks = report["benchmarks"].as_array().unwrap();
-    let names: Vec<_> = benchmarks.iter().map(|benchmark| &benchmark["name"]).collect();
-    assert_eq!(names[..4], ["latency", "connections", "keep-alive", "large"]);
-    assert_eq!(names[4..], ["https", "https-keep-alive", "https-large"]);
-    // That run fails if a packet misses its entry among the million.
-    let xdp = &report["xdp"];
-    assert_eq!(xdp["flows"], 1_000_000);
-    assert!(xdp["table_bytes"].as_u64().unwrap() < 128 << 20, "{xdp}");
-    assert!(xdp["cached"]["ratio"].as_f64().unwrap() > 0.0, "{xdp}");
+    assert_eq!(Vec::from_iter(benchmarks.iter().map(|benchmark| &benchmark["name"])), names);
     for benchmark in benchmarks {
         let rows = benchmark["results"].as_array().unwrap();
-        let is_https = benchmark["name"].as_str().unwrap().starts_with("https");
-        assert_eq!(rows.len(), if is_https { 5 } else { 8 });
+        assert_eq!(rows.len(), contestants);
         for row in rows {
-            assert!(row["rate"]["median"].as_f64().unwrap() > 0.0, "{row}");
-            let ours = row["contestant"].as_str().unwrap().starts_with("handoff");
+            let (name, case) = (row["contestant"].as_str().unwrap(), &benchmark["name"]);
+            let ours = name.starts_with("handoff");
+            assert!(row["ratio_to_proxy"].as_f64().unwrap() > 0.0 && row["errors"] == 0, "{row}");
             assert_eq!(row["handoffs"].as_u64().is_some_and(|count| count > 0), ours, "{row}");
-            assert_eq!(row["added_p99_us"].is_number(), benchmark["name"] == "latency", "{row}");
+            assert_eq!(row["added_p99_us"].is_number(), case == "latency", "{row}");
+            let worked = |role: &str| row["cpu_us"][role].as_f64().unwrap() > 0.0;
+            assert_eq!(worked("frontend"), ours || name.contains("proxy"), "{row}");
+            assert_eq!(worked("distributors"), ours, "{row}");
+            assert_eq!(worked("servers"), !name.contains("root"), "{row}");
+            assert!(worked("client") && (worked("xdp") || !ours || case != "large"), "{row}");
         }
     }
 }
 
 #[test]
-fn the_table_shows_added_latency_beside_haproxy() {
-    let said = succeeds(handoff(&["bench", "latency", "--rounds=1", "--seconds=1"]));
-    for words in ["added p50", "added p99", "\nhaproxy ", "\nhandoff-upstream "] {
+fn every_plain_contest_measures_every_contestant() {
+    contests(&["latency", "connections", "keep-alive", "large"], 11);
+}
+
+#[test]
+fn every_https_contest_measures_those_that_end_tls() {
+    contests(&["https", "https-keep-alive", "https-large"], 5);
+}
+
+#[test]
+fn a_table_of_a_million_flows_forwards() {
+    // The run fails if a packet misses its entry.
+    let xdp = &bench(&["xdp"])["xdp"];
+    assert_eq!(xdp["flows"], 1_000_000);
+    assert!(xdp["table_bytes"].as_u64().unwrap() < 128 << 20, "{xdp}");
+    assert!(xdp["cached"]["ratio"].as_f64().unwrap() > 0.0, "{xdp}");
+}
+
+#[test]
+fn decisions_idle_memory_and_scaling_are_measured() {
+    let report = bench(&["decisions", "idle", "scaling", "--backends=2"]);
+    let number = |pointer| report.pointer(pointer).and_then(Value::as_f64).unwrap();
+    assert!(number("/decisions/2/per_core/median") > 0.0, "{report}");
+    assert!(number("/idle/bytes_each") > 0.0, "{report}");
+    // A single distributor at the front gives every connection away.
+    assert!(number("/scaling/0/handed_off") > 0.0, "{report}");
+    assert!(number("/scaling/1/handed_off") > 0.99, "{report}");
+}
+
+#[test]
+fn the_table_and_the_chart_show_the_chosen_contestants() {
+    let folder = tempfile::tempdir().unwrap();
+    let chart = folder.path().join("chart.svg");
+    let only = "--only=nginx-direct,haproxy,handoff-root";
+    let brief = ["bench", "latency", "--rounds=1", "--seconds=1", only, "--chart"];
+    let said = succeeds(handoff(&[&brief[..], &[chart.to_str().unwrap()]].concat()));
+    for words in ["added p50", "added p99", "\nhaproxy ", "\nhandoff-root "] {
         assert!(said.contains(words), "{said}");
     }
-    assert!(!said.contains("connections/s"), "{said}");
+    let chart = std::fs::read_to_string(chart).unwrap();
+    assert!(chart.contains("handoff-root") && !chart.contains("handoff-adopt"), "{chart}");
 }

@@ -1,11 +1,13 @@
-//! Runs the forwarder on single frames with `BPF_PROG_TEST_RUN`.
+//! Runs the forwarder on single frames with `BPF_PROG_TEST_RUN`, and reads its costs.
 //!
 //! This serves the tests and the benchmark, and is no stable interface.
 
 use std::fs;
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use aya::programs::{Program, TestRun, TestRunOptions, Xdp};
+use aya::sys::{Stats, enable_stats};
 
 use super::Forwarder;
 use crate::error::{Error, explain};
@@ -91,4 +93,15 @@ pub fn verified_instructions(forwarder: &mut Forwarder) -> Result<Option<u32>, E
 pub fn table_memory(forwarder: &Forwarder) -> Option<u64> {
     let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", forwarder.flows.fd())).ok()?;
     info.lines().find_map(|line| line.strip_prefix("memlock:"))?.trim().parse().ok()
+}
+
+/// Has the kernel time all BPF programs, until the result is dropped.
+pub fn time_programs() -> Result<OwnedFd, Error> {
+    enable_stats(Stats::RunTime).map_err(failed)
+}
+
+/// How long the forwarder on `interface` has run while programs were [timed](time_programs).
+pub fn run_time(interface: &str) -> Result<Duration, Error> {
+    let program = super::attach::ours(&crate::host::interface_named(interface)?)?;
+    Ok(program.ok_or_else(|| Error::Setup(format!("{interface} has no forwarder")))?.run_time())
 }

@@ -2,23 +2,39 @@
 
 use std::iter::repeat_n;
 use std::net::SocketAddr;
-use std::path::Path;
 
 use handoff_cluster::config::Mode;
 
-use super::{haproxy, nginx_proxy};
+use super::{Settings, dnat, haproxy, nginx_proxy, wrk};
 use crate::process::program;
 use crate::recipe::address;
-use crate::{Cluster, Error, Page, Process, Result, nginx};
+use crate::{Cluster, Error, Page, Process, Recipe, Result, nginx};
 
 /// The site starts with this many pages of 1 KiB. The rest have 1 MB.
 pub(super) const SMALL_PAGES: usize = 64;
 const LARGE_PAGES: usize = 16;
 
+/// Every contestant's name, in the order of the results.
+pub const CONTESTANTS: [&str; 11] = [
+    "nginx-direct",
+    "nftables-dnat",
+    "haproxy",
+    "haproxy-1-thread",
+    "nginx-proxy",
+    "handoff-adopt",
+    "handoff-root",
+    "handoff-upstream",
+    "handoff-adopt-l43",
+    "handoff-root-l43",
+    "handoff-upstream-l43",
+];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     /// No balancer: what latency is added to.
     Direct,
+    /// A balancer that reads no request.
+    Layer4,
     /// What rates are compared with.
     Proxy,
     Handoff,
@@ -29,9 +45,14 @@ pub(super) struct Contestant<'a> {
     pub(super) kind: Kind,
     pub(super) cluster: &'a Cluster,
     pub(super) address: SocketAddr,
+    pub(super) proxy: Option<&'a Process>,
 }
 
-impl Contestant<'_> {
+impl<'a> Contestant<'a> {
+    pub(super) fn handoff(name: &'static str, cluster: &'a Cluster) -> Self {
+        Self { name, kind: Kind::Handoff, cluster, address: cluster.service(), proxy: None }
+    }
+
     pub(super) fn url(&self, path: &str) -> String {
         let scheme = if self.cluster.config().tls.is_some() { "https" } else { "http" };
         format!("{scheme}://{}{path}", self.address)
@@ -60,65 +81,73 @@ impl Contestant<'_> {
 
 /// Everything that runs during a benchmark.
 pub(super) struct Field {
-    proxies: Vec<(&'static str, SocketAddr, Process)>,
-    /// Its nginx servers are also those of the proxies, and the one reached directly.
-    upstream: Cluster,
-    /// The other ways to run handoff, each with its name.
-    others: Vec<(&'static str, Cluster)>,
+    rivals: Vec<(&'static str, Kind, SocketAddr, Option<Process>)>,
+    /// The rivals' nginx servers. It has no daemons, so their packets meet no program of ours.
+    servers: Cluster,
+    ours: Vec<(&'static str, Cluster)>,
 }
 
 impl Field {
-    pub(super) fn new(binary: &Path, cores: usize, tls: bool) -> Result<Self> {
+    pub(super) fn new(settings: &Settings<'_>, cores: usize, tls: bool) -> Result<Self> {
         for needed in ["nginx", "haproxy", "wrk"] {
             program(needed)?;
         }
         let sizes = repeat_n(1024, SMALL_PAGES).chain(repeat_n(1_000_000, LARGE_PAGES));
-        let recipe = Cluster::builder(binary).pages(sizes);
+        let recipe = Cluster::builder(settings.binary).pages(sizes);
         let recipe = if tls { recipe.tls() } else { recipe };
-        let upstream = recipe.clone().nginx("").start()?;
-        let mut others = vec![("handoff-root", recipe.clone().start()?)];
-        if !tls {
-            let adopt = recipe.nginx("").adopt(&format!("127.0.0.1:{}", nginx::PORT));
-            others.push(("handoff-adopt", adopt.clone().start()?));
-            others.push(("handoff-adopt-l43", adopt.mode(Mode::L43).start()?));
-        }
-        for cluster in others.iter().map(|(_, cluster)| cluster).chain([&upstream]) {
-            // wrk closes first, and would run out of ports within seconds.
-            cluster.client().sysctl("ipv4/ip_local_port_range", "1024 65535")?;
-            cluster.client().sysctl("ipv4/tcp_tw_reuse", "1")?;
-        }
+        let servers = recipe.clone().nginx("").build()?;
+        wrk::prepare(servers.client())?;
+        let (host, at) = (servers.network().host("proxy")?, address(2));
+        servers.switch().plug(&host, "eth0", &[(at, 24)])?;
 
-        // Generic XDP copies large packets, so the proxies get a host that has no program.
-        let (host, at) = (upstream.network().host("proxy")?, address(2));
-        upstream.switch().plug(&host, "eth0", &[(at, 24)])?;
-        // Which is faster depends on how many cores the client and the servers leave.
-        let mut proxies = Vec::new();
-        for (name, port, threads) in [("haproxy", 80, cores), ("haproxy-1-thread", 81, 1)] {
+        let (mut rivals, mut ours) = (Vec::new(), Vec::new());
+        for (port, name) in (80..).zip(CONTESTANTS).filter(|(_, name)| settings.enters(name)) {
             let address = SocketAddr::new(at, port);
-            proxies.push((name, address, haproxy::start(&upstream, &host, address, threads)?));
+            let proxy = |process| (name, Kind::Proxy, address, Some(process));
+            match name {
+                // Which is faster depends on how many cores the client and the servers leave.
+                "haproxy" => rivals.push(proxy(haproxy::start(&servers, &host, address, cores)?)),
+                "haproxy-1-thread" => {
+                    rivals.push(proxy(haproxy::start(&servers, &host, address, 1)?));
+                }
+                "nginx-proxy" => {
+                    rivals.push(proxy(nginx_proxy::start(&servers, &host, address, cores)?));
+                }
+                // The servers speak no TLS.
+                _ if tls && !matches!(name, "handoff-root" | "handoff-upstream") => {}
+                "nginx-direct" => {
+                    let first = SocketAddr::new(servers.config().backends[0].address, nginx::PORT);
+                    rivals.push((name, Kind::Direct, first, None));
+                }
+                "nftables-dnat" => rivals.push((name, Kind::Layer4, dnat::start(&servers)?, None)),
+                _ => ours.push((name, start_handoff(name, recipe.clone())?)),
+            }
         }
-        let address = SocketAddr::new(at, 82);
-        proxies.push((
-            "nginx-proxy",
-            address,
-            nginx_proxy::start(&upstream, &host, address, cores)?,
-        ));
-        Ok(Self { proxies, upstream, others })
+        Ok(Self { rivals, servers, ours })
     }
 
     pub(super) fn contestants(&self) -> Vec<Contestant<'_>> {
-        let Self { proxies, upstream, others } = self;
-        let entry = |name, kind, cluster, address| Contestant { name, kind, cluster, address };
-        let first = SocketAddr::new(upstream.config().backends[0].address, nginx::PORT);
-        // The servers speak no TLS.
-        let direct = upstream.config().tls.is_none();
-        let mut all =
-            Vec::from_iter(direct.then(|| entry("nginx-direct", Kind::Direct, upstream, first)));
-        all.extend(proxies.iter().map(|(name, at, _)| entry(*name, Kind::Proxy, upstream, *at)));
-        all.push(entry("handoff-upstream", Kind::Handoff, upstream, upstream.service()));
-        all.extend(
-            others.iter().map(|(name, other)| entry(*name, Kind::Handoff, other, other.service())),
-        );
-        all
+        let cluster = &self.servers;
+        let rivals = self.rivals.iter().map(|&(name, kind, address, ref proxy)| Contestant {
+            name,
+            kind,
+            cluster,
+            address,
+            proxy: proxy.as_ref(),
+        });
+        let ours = self.ours.iter().map(|(name, cluster)| Contestant::handoff(name, cluster));
+        rivals.chain(ours).collect()
     }
+}
+
+/// The cluster that a name such as `handoff-adopt-l43` describes.
+fn start_handoff(name: &str, recipe: Recipe) -> Result<Cluster> {
+    let recipe = match name.split('-').nth(1) {
+        Some("adopt") => recipe.nginx("").adopt(&format!("127.0.0.1:{}", nginx::PORT)),
+        Some("upstream") => recipe.nginx(""),
+        _ => recipe,
+    };
+    let cluster = recipe.mode(if name.ends_with("l43") { Mode::L43 } else { Mode::L42 }).start()?;
+    wrk::prepare(cluster.client())?;
+    Ok(cluster)
 }

@@ -1,13 +1,19 @@
-//! Benchmarks: handoff beside HAProxy and beside nginx reached directly, in one run.
+//! Benchmarks: handoff beside proxies, plain forwarding and nginx reached directly, in one run.
 //!
 //! Contestants take turns, round after round, so that a change in the machine's speed hits all
-//! alike. A request that fails ends the run.
+//! alike.
 
+mod chart;
 mod contestants;
+mod cpu;
+mod decisions;
+mod dnat;
 mod haproxy;
+mod idle;
 pub mod memory;
 mod nginx_proxy;
 mod report;
+mod scaling;
 mod wrk;
 mod xdp;
 
@@ -16,14 +22,44 @@ use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
+use handoff_user::xdp::trial;
 use indicatif::ProgressBar;
 
+pub use chart::chart;
+pub use contestants::CONTESTANTS;
+pub use cpu::Cpu;
+pub use decisions::{Decisions, decisions};
+pub use idle::{Idle, idle};
 pub use report::{CaseReport, Figure, Report, Row};
+pub use scaling::{Scale, scaling};
 pub use xdp::{XdpReport, XdpTimes, xdp};
 
-use crate::{Load, Page, Result};
+use crate::{Error, Load, Page, Result};
 use contestants::{Contestant, Field, SMALL_PAGES};
 use report::Sample;
+
+/// How much is run.
+#[derive(Debug)]
+pub struct Settings<'a> {
+    /// The `handoff` program.
+    pub binary: &'a Path,
+    /// Turns for each contestant.
+    pub rounds: NonZero<u32>,
+    /// The length of a turn.
+    pub seconds: u64,
+    /// Some of [`CONTESTANTS`], or none to mean all.
+    pub contestants: &'a [String],
+}
+
+impl Settings<'_> {
+    fn enters(&self, name: &str) -> bool {
+        self.contestants.is_empty() || self.contestants.iter().any(|wanted| wanted == name)
+    }
+}
+
+fn failed(error: impl ToString) -> Error {
+    Error::Failed(error.to_string())
+}
 
 /// One benchmark.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +123,11 @@ impl Case {
         matches!(self, Self::Https | Self::HttpsKeepAlive | Self::HttpsLarge)
     }
 
+    /// Timing slows every BPF program, so it is kept to the case with few packets.
+    fn times_xdp(self) -> bool {
+        self == Self::Large
+    }
+
     fn pages(self, contestant: &Contestant<'_>) -> Vec<Page> {
         let (small, large) = contestant.cluster.site().pages().split_at(SMALL_PAGES);
         if matches!(self, Self::Large | Self::HttpsLarge) { large.into() } else { small.into() }
@@ -103,32 +144,35 @@ impl Case {
             load.run(client)?.all_correct()?;
         }
         let before = contestant.handoffs()?;
+        let _timing = self.times_xdp().then(trial::time_programs).transpose().map_err(failed)?;
+        let cpu = Cpu::read(contestant)?;
         let rate = |connections, close| wrk::run(contestant, &pages, connections, close, seconds);
         let sample = match self {
             // wrk leaves connecting out of its latencies, and a handoff follows a connect.
             Self::Latency => {
                 let load = load.requests(u64::MAX).time_limit(Duration::from_secs(seconds));
-                let report = load.run(client)?.all_correct()?;
+                let report = load.run(client)?;
                 let micros = |quantile| report.latency(quantile).as_secs_f64() * 1e6;
                 let latency_us = Some([micros(0.5), micros(0.99)]);
-                Sample { latency_us, ..Sample::new(report.correct, report.elapsed) }
+                Sample {
+                    latency_us,
+                    errors: report.failed(),
+                    ..Sample::new(report.correct, report.elapsed)
+                }
             }
             Self::Connections | Self::Https => rate(64, true)?,
             Self::KeepAlive | Self::HttpsKeepAlive => rate(64, false)?,
             Self::Large | Self::HttpsLarge => rate(16, true)?,
         };
+        let cpu = Cpu::read(contestant)?.zip(cpu, |after, before| after - before);
         let handoffs = contestant.handoffs()?.zip(before).map(|(after, before)| after - before);
-        Ok(Sample { handoffs, ..sample })
+        Ok(Sample { handoffs, cpu, ..sample })
     }
 }
 
 /// Runs cases that are all plain or all HTTPS, on one field.
-fn contest(
-    field: &Field,
-    cases: &[Case],
-    rounds: NonZero<u32>,
-    seconds: u64,
-) -> Result<Vec<CaseReport>> {
+fn contest(field: &Field, cases: &[Case], settings: &Settings<'_>) -> Result<Vec<CaseReport>> {
+    let Settings { rounds, seconds, .. } = *settings;
     let contestants = field.contestants();
     let turns = (cases.len() * contestants.len()) as u64 * u64::from(rounds.get());
     let progress = ProgressBar::new(turns);
@@ -140,7 +184,7 @@ fn contest(
                 let index = (round + turn) % contestants.len();
                 let contestant = &contestants[index];
                 samples[index].push(case.measure(contestant, seconds).map_err(|error| {
-                    crate::Error::Failed(format!("{}, {}: {error}", case.name(), contestant.name))
+                    failed(format!("{}, {}: {error}", case.name(), contestant.name))
                 })?);
                 progress.inc(1);
             }
@@ -152,22 +196,25 @@ fn contest(
     Ok(reports)
 }
 
-/// Runs each case for `rounds` turns of `seconds` per contestant, with the daemons at `binary`.
-pub fn run(binary: &Path, cases: &[Case], rounds: NonZero<u32>, seconds: u64) -> Result<Report> {
+/// Runs each case. The report's other parts are left to their own functions.
+pub fn run(settings: &Settings<'_>, cases: &[Case]) -> Result<Report> {
     let cores = thread::available_parallelism().map_or(1, NonZero::get);
     let mut reports = Vec::new();
     for cases in cases.chunk_by(|a, b| a.is_https() == b.is_https()) {
-        let field = Field::new(binary, cores, cases[0].is_https())?;
-        reports.extend(contest(&field, cases, rounds, seconds)?);
+        let field = Field::new(settings, cores, cases[0].is_https())?;
+        reports.extend(contest(&field, cases, settings)?);
     }
     let kernel = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     Ok(Report {
         kernel: kernel.trim().into(),
         cores,
         optimised: !cfg!(debug_assertions),
-        rounds: rounds.get(),
-        seconds,
+        rounds: settings.rounds.get(),
+        seconds: settings.seconds,
         benchmarks: reports,
         xdp: None,
+        decisions: None,
+        idle: None,
+        scaling: None,
     })
 }

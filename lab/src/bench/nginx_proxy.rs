@@ -15,8 +15,10 @@ pub(super) fn start(
     let server = |address| format!("server {};", SocketAddr::new(address, nginx::PORT));
     let servers: String = config.backends.iter().map(|backend| server(backend.address)).collect();
     let tls = config.tls.as_ref().map_or(String::new(), |tls| {
-        let pem = &tls.certificates[0].cert;
-        format!(" ssl; ssl_protocols TLSv1.3; ssl_certificate {pem:?}; ssl_certificate_key {pem:?}")
+        let (cert, key) = (&tls.certificates[0].cert, &tls.certificates[0].key);
+        format!(
+            " ssl; ssl_protocols TLSv1.3; ssl_certificate {cert:?}; ssl_certificate_key {key:?}"
+        )
     });
     let blocks = format!(
         "upstream site {{ hash $request_uri; {servers} keepalive 128; keepalive_requests 1000000000; }}

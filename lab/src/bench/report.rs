@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::Case;
 use super::contestants::Kind;
+use super::{Case, Cpu, Decisions, Idle, Scale, XdpReport};
 
 /// One turn of one contestant.
 #[derive(Clone, Copy, Debug)]
@@ -15,12 +15,14 @@ pub(super) struct Sample {
     /// The median and the 99th percentile.
     pub(super) latency_us: Option<[f64; 2]>,
     pub(super) handoffs: Option<u64>,
+    pub(super) errors: u64,
+    pub(super) cpu: Cpu,
 }
 
 impl Sample {
     pub(super) fn new(requests: u64, elapsed: Duration) -> Self {
         let rate = requests as f64 / elapsed.as_secs_f64();
-        Self { requests, rate, latency_us: None, handoffs: None }
+        Self { requests, rate, latency_us: None, handoffs: None, errors: 0, cpu: Cpu::default() }
     }
 }
 
@@ -41,7 +43,20 @@ pub struct Report {
     /// The benchmarks that were run.
     pub benchmarks: Vec<CaseReport>,
     /// The forwarder's time per packet, if that was measured.
-    pub xdp: Option<super::XdpReport>,
+    pub xdp: Option<XdpReport>,
+    /// The dispatcher's rate.
+    pub decisions: Option<Vec<Decisions>>,
+    /// The memory of idle connections.
+    pub idle: Option<Idle>,
+    /// Clusters of several sizes.
+    pub scaling: Option<Vec<Scale>>,
+}
+
+impl Report {
+    /// The requests that failed. Any makes this a failed run.
+    pub fn errors(&self) -> u64 {
+        self.benchmarks.iter().flat_map(|case| &case.results).map(|row| row.errors).sum()
+    }
 }
 
 /// One benchmark.
@@ -62,14 +77,24 @@ pub struct CaseReport {
 pub struct Row {
     /// Its name.
     pub contestant: &'static str,
+    #[serde(skip)]
+    pub(super) kind: Kind,
     /// Requests in all rounds.
     pub requests: u64,
+    /// Those that failed.
+    pub errors: u64,
     /// Connections that moved in all rounds, for handoff.
     pub handoffs: Option<u64>,
     /// Requests per second.
     pub rate: Figure,
     /// The median rate over that of the fastest proxy.
-    pub ratio_to_proxy: f64,
+    pub ratio_to_proxy: Option<f64>,
+    /// The median rate over that of nginx reached directly.
+    pub ratio_to_direct: Option<f64>,
+    /// Processor time for each request, by role.
+    pub cpu_us: Cpu,
+    /// Where the XDP program was timed: the front-end's time over that of the thriftiest proxy.
+    pub frontend_cpu_to_proxy: Option<f64>,
     /// The median latency, where it is measured.
     pub p50_us: Option<Figure>,
     /// The 99th percentile of latency.
@@ -109,27 +134,39 @@ impl CaseReport {
         let row = |(contestant, kind, samples): (_, _, Vec<Sample>)| {
             let latency =
                 |i: usize| Figure::of(samples.iter().filter_map(|s| Some(s.latency_us?[i])));
-            let row = Row {
+            let requests = samples.iter().map(|sample| sample.requests).sum();
+            let add = |sum: Cpu, turn: &Sample| sum.zip(turn.cpu, |a, b| a + b / requests as f64);
+            Some(Row {
                 contestant,
-                requests: samples.iter().map(|sample| sample.requests).sum(),
+                kind,
+                requests,
+                errors: samples.iter().map(|sample| sample.errors).sum(),
                 handoffs: samples.iter().map(|sample| sample.handoffs).sum(),
                 rate: Figure::of(samples.iter().map(|sample| sample.rate))?,
-                ratio_to_proxy: 0.0,
+                ratio_to_proxy: None,
+                ratio_to_direct: None,
+                cpu_us: samples.iter().fold(Cpu::default(), add),
+                frontend_cpu_to_proxy: None,
                 p50_us: latency(0),
                 p99_us: latency(1),
                 added_p50_us: None,
                 added_p99_us: None,
-            };
-            Some((kind, row))
+            })
         };
-        let rows: Vec<(Kind, Row)> = entries.filter_map(row).collect();
-        let of = |wanted| rows.iter().filter(move |(kind, _)| *kind == wanted).map(|(_, row)| row);
-        let proxy = of(Kind::Proxy).map(|row| row.rate.median).fold(f64::NAN, f64::max);
+        let rows: Vec<Row> = entries.filter_map(row).collect();
+        let of = |wanted| rows.iter().filter(move |row| row.kind == wanted);
+        let rate = |kind| of(kind).map(|row| row.rate.median).reduce(f64::max);
+        let (proxy, direct) = (rate(Kind::Proxy), rate(Kind::Direct));
+        let proxy_cpu = of(Kind::Proxy).map(|row| row.cpu_us.frontend).reduce(f64::min);
         let (p50, p99) = of(Kind::Direct).next().map_or((None, None), |r| (r.p50_us, r.p99_us));
         let added =
             |own: Option<Figure>, direct: Option<Figure>| Some(own?.median - direct?.median);
-        let compare = |(_, row): (Kind, Row)| Row {
-            ratio_to_proxy: row.rate.median / proxy,
+        let compare = |row: Row| Row {
+            ratio_to_proxy: proxy.map(|proxy| row.rate.median / proxy),
+            ratio_to_direct: direct.map(|direct| row.rate.median / direct),
+            frontend_cpu_to_proxy: proxy_cpu
+                .filter(|_| case.times_xdp() && row.kind == Kind::Handoff)
+                .map(|proxy| (row.cpu_us.frontend + row.cpu_us.xdp) / proxy),
             added_p50_us: added(row.p50_us, p50),
             added_p99_us: added(row.p99_us, p99),
             ..row
@@ -148,6 +185,7 @@ mod tests {
         let turns = |turns: &[(u64, f64)]| {
             let sample = |&(requests, p50): &(u64, f64)| Sample {
                 latency_us: Some([p50, 2.0 * p50]),
+                cpu: Cpu { frontend: p50 * 10.0, xdp: 34.0, ..Cpu::default() },
                 ..Sample::new(requests, Duration::from_secs(2))
             };
             turns.iter().map(sample).collect()
@@ -158,9 +196,11 @@ mod tests {
             ("fast", Kind::Proxy, turns(&[(200, 80.0)])),
             ("ours", Kind::Handoff, turns(&[(800, 70.0), (20, 900.0), (300, 60.0)])),
         ];
-        let ours = CaseReport::new(Case::Latency, entries.into_iter()).results.remove(3);
+        let ours = CaseReport::new(Case::Large, entries.into_iter()).results.remove(3);
         assert_eq!(ours.rate, Figure { median: 150.0, min: 10.0, max: 400.0 });
-        assert_eq!(ours.ratio_to_proxy, 1.5);
+        assert_eq!((ours.ratio_to_proxy, ours.ratio_to_direct), (Some(1.5), Some(1.0 / 3.0)));
+        // 10,402 µs for 1,120 requests, beside the 4 µs each of the fast proxy.
+        assert!((ours.frontend_cpu_to_proxy.unwrap() - 10_402.0 / 1_120.0 / 4.0).abs() < 1e-9);
         assert_eq!((ours.added_p50_us, ours.added_p99_us), (Some(30.0), Some(60.0)));
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::contestants::Contestant;
 use super::report::Sample;
-use crate::{Error, Page, Result};
+use crate::{Error, Host, Page, Result};
 
 /// Asks for `paths` in turn, and prints a line that starts with `summary`.
 const SCRIPT: &str = r#"
@@ -24,6 +24,12 @@ function done(summary)
   print(string.format("summary %d %d %d", summary.requests, summary.duration, errors))
 end
 "#;
+
+/// wrk closes first, and would run out of ports within seconds.
+pub(super) fn prepare(client: &Host) -> Result<()> {
+    client.sysctl("ipv4/ip_local_port_range", "1024 65535")?;
+    client.sysctl("ipv4/tcp_tw_reuse", "1")
+}
 
 /// Keeps `connections` busy for `seconds`. With `close`, each carries one request.
 pub(super) fn run(
@@ -56,9 +62,9 @@ pub(super) fn run(
         [requests, _, 0] if requests < connections as u64 && seconds < 30 => {
             run(contestant, pages, connections, close, 2 * seconds)
         }
-        [requests, micros, 0] if requests > 0 => {
-            Ok(Sample::new(requests, Duration::from_micros(micros)))
+        [requests, micros, errors] if requests > 0 => {
+            Ok(Sample { errors, ..Sample::new(requests, Duration::from_micros(micros)) })
         }
-        _ => Err(Error::Failed(format!("wrk had errors or no replies:\n{output}"))),
+        _ => Err(Error::Failed(format!("wrk had no replies:\n{output}"))),
     }
 }

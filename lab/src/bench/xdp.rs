@@ -11,8 +11,8 @@ use handoff_user::xdp::{Forwarder, Options};
 use handoff_user::{Flow, host};
 use serde::Serialize;
 
-use super::Figure;
-use crate::{Error, Network, Result};
+use super::{Figure, failed};
+use crate::{Network, Result};
 
 const FLOWS: u32 = 1_000_000;
 /// Flows in a turn, and runs for each, with the entry in the cache. There are few flows, since the
@@ -56,10 +56,6 @@ pub struct XdpTimes {
     pub minimal_ns: Figure,
     /// The first median over the second.
     pub ratio: f64,
-}
-
-fn failed(error: impl ToString) -> Error {
-    Error::Failed(format!("xdp: {}", error.to_string()))
 }
 
 fn client(flow: u32) -> SocketAddrV4 {

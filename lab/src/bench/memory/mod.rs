@@ -14,7 +14,8 @@ pub use locality::Replay;
 pub use resident::Resident;
 pub use store::Served;
 
-use crate::{Error, Result};
+use super::failed;
+use crate::Result;
 
 /// Each benchmark's name, and what it measures.
 pub const CASES: [(&str, &str); 4] = [
@@ -49,10 +50,6 @@ pub enum Results {
     Resident(Vec<Resident>),
     /// Of `store`.
     Store(Vec<Served>),
-}
-
-fn failed(error: impl ToString) -> Error {
-    Error::Failed(error.to_string())
 }
 
 /// Runs the benchmark of this name.

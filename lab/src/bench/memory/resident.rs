@@ -4,7 +4,6 @@ use handoff_cluster::config::Role;
 use serde::Serialize;
 
 use super::{Plan, failed, locality};
-use crate::error::Doing;
 use crate::{Cluster, Load, Origin, Page, Process, Result, StoreClient};
 
 /// The least and the greatest size in each phase. A change of sizes is what fragments a heap.
@@ -25,16 +24,6 @@ pub struct Resident {
     pub idle: u64,
     /// The most at any time.
     pub peak: u64,
-}
-
-fn memory(process: &Process, field: &str) -> Result<u64> {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", process.pid()));
-    let status = status.doing("read a daemon's memory")?;
-    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
-    let kibibytes = line.and_then(|line| line.trim().parse::<u64>().ok());
-    kibibytes
-        .map(|count| count << 10)
-        .ok_or_else(|| failed(format!("the kernel reports no {field}")))
 }
 
 /// Distinct objects that overflow `size` in each phase, where each also takes `overhead`.
@@ -59,9 +48,9 @@ pub(super) fn run(plan: &Plan<'_>) -> Result<Vec<Resident>> {
     let cluster =
         recipe.set("store.size", format!("{size}B")).set("store.copies_percent", 0).start()?;
     let measure = |daemon, process: &Process, fill: &dyn Fn() -> Result<()>| -> Result<Resident> {
-        let idle = memory(process, "VmRSS:")?;
+        let idle = process.memory("VmRSS")?;
         fill()?;
-        Ok(Resident { daemon, size, idle, peak: memory(process, "VmHWM:")? })
+        Ok(Resident { daemon, size, idle, peak: process.memory("VmHWM")? })
     };
 
     let _origin = locality::origin(&cluster, |_, _| {})?;

@@ -6,7 +6,6 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use handoff_cluster::daemon::block_on;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serde::Serialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -53,13 +52,10 @@ fn exchange(operation: &str, key: usize) -> [String; 2] {
     }
 }
 
-/// The seconds that processes have run for, over all their threads.
-fn processor_time(processes: &[Process]) -> f64 {
-    let threads =
-        processes.iter().flat_map(|it| std::fs::read_dir(format!("/proc/{}/task", it.pid())));
-    let read = |thread: std::fs::DirEntry| std::fs::read_to_string(thread.path().join("schedstat"));
-    let first = |line: String| line.split(' ').next()?.parse::<f64>().ok();
-    threads.flatten().flatten().flat_map(read).filter_map(first).sum::<f64>() / 1e9
+/// The seconds that processes have run for.
+fn processor_time(processes: &[Process]) -> io::Result<f64> {
+    let times = processes.iter().map(Process::processor_time);
+    Ok(times.sum::<Result<Duration>>().map_err(io::Error::other)?.as_secs_f64())
 }
 
 /// Each connection has one request outstanding. Gives the rate, and the processor time for each.
@@ -74,7 +70,7 @@ async fn turn(
     for _ in 0..CONNECTIONS {
         streams.push(TcpStream::connect(server).await?);
     }
-    let (start, before, mut tasks) = (Instant::now(), processor_time(processes), JoinSet::new());
+    let (start, before, mut tasks) = (Instant::now(), processor_time(processes)?, JoinSet::new());
     for (number, mut stream) in streams.into_iter().enumerate() {
         let exchanges = exchanges.clone();
         tasks.spawn_local(async move {
@@ -101,15 +97,14 @@ async fn turn(
     }
     let ended =
         tokio::time::timeout(PATIENCE + Duration::from_secs(seconds), tasks.join_all()).await?;
-    let (elapsed, worked) = (start.elapsed().as_secs_f64(), processor_time(processes) - before);
+    let (elapsed, worked) = (start.elapsed().as_secs_f64(), processor_time(processes)? - before);
     let counts = ended.into_iter().map(|task| task.map(|(done, _)| done));
     let requests = counts.sum::<io::Result<usize>>()? as f64;
     Ok([requests / elapsed, worked * 1e6 / requests])
 }
 
 pub(super) fn run(plan: &Plan<'_>) -> Result<Vec<Served>> {
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).doing("read the limit on open files")?;
-    setrlimit(Resource::RLIMIT_NOFILE, most, most).doing("raise the limit on open files")?;
+    crate::process::allow_all_descriptors()?;
     let hosts = |count| {
         Cluster::builder(plan.binary)
             .backends(count)

@@ -1,0 +1,78 @@
+//! Processor time by role.
+//!
+//! On virtual links the kernel carries a packet all the way to its receiver's socket on the
+//! sender's time. So a role's figure is what its processes run for, and includes that.
+
+use std::time::Duration;
+
+use handoff_cluster::config::Role;
+use handoff_user::xdp::trial;
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+use serde::Serialize;
+
+use super::contestants::{Contestant, Kind};
+use super::failed;
+use crate::error::Doing;
+use crate::{Cluster, Result};
+
+/// Microseconds of processor time; in a report, for each request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Cpu {
+    /// The load generator.
+    pub client: f64,
+    /// The proxy; or the forwarder's daemon and the dispatcher.
+    pub frontend: f64,
+    /// The XDP program, where the kernel was asked to time it. It runs on the senders' time.
+    pub xdp: f64,
+    /// All distributors.
+    pub distributors: f64,
+    /// All nginx servers.
+    pub servers: f64,
+}
+
+pub(super) fn micros(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e6
+}
+
+/// The time so far of each daemon of a role.
+pub(super) fn of_daemons(cluster: &Cluster, role: Role) -> Result<Vec<f64>> {
+    let time = |name: &str| Ok(micros(cluster.daemon(role, name)?.processor_time()?));
+    cluster.config().nodes(role).into_iter().map(|node| time(&node.name)).collect()
+}
+
+impl Cpu {
+    /// The totals so far. The client is this process, and the programs that it has waited for.
+    pub(super) fn read(contestant: &Contestant<'_>) -> Result<Self> {
+        let (cluster, mut cpu) = (contestant.cluster, Self::default());
+        for server in cluster.servers.values() {
+            cpu.servers += micros(server.processor_time()?);
+        }
+        if let Some(proxy) = contestant.proxy {
+            cpu.frontend = micros(proxy.processor_time()?);
+        } else if contestant.kind == Kind::Handoff {
+            let sum = |role| Ok::<f64, crate::Error>(of_daemons(cluster, role)?.iter().sum());
+            cpu.frontend = sum(Role::Forwarder)? + sum(Role::Dispatcher)?;
+            cpu.distributors = sum(Role::Distributor)?;
+            let program = cluster.host("fe1")?.enter(|| trial::run_time("eth0"))?;
+            cpu.xdp = micros(program.map_err(failed)?);
+        }
+        for who in [UsageWho::RUSAGE_SELF, UsageWho::RUSAGE_CHILDREN] {
+            let usage = getrusage(who).doing("read the client's processor time")?;
+            cpu.client += (usage.user_time() + usage.system_time()).num_microseconds() as f64;
+        }
+        Ok(cpu)
+    }
+
+    /// Combines two readings, role by role.
+    pub(super) fn zip(self, other: Self, with: impl Fn(f64, f64) -> f64) -> Self {
+        Self {
+            client: with(self.client, other.client),
+            frontend: with(self.frontend, other.frontend),
+            xdp: with(self.xdp, other.xdp),
+            distributors: with(self.distributors, other.distributors),
+            servers: with(self.servers, other.servers),
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! The memory that idle connections take in a distributor.
+
+use std::io::Write;
+
+use handoff_cluster::config::Role;
+use serde::Serialize;
+
+use super::{Settings, failed};
+use crate::error::Doing;
+use crate::{Cluster, Result, load, process};
+
+const WANTED: u64 = 50_000;
+/// Descriptors that the distributor and this process need for other things.
+const SPARE: u64 = 2_000;
+
+/// What `handoff bench idle` measured.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Idle {
+    /// Connections that were answered once and then left open.
+    pub connections: u64,
+    /// More than `connections` where the limit on open files was in the way.
+    pub wanted: u64,
+    /// The distributor's resident memory without them, in bytes.
+    pub before: u64,
+    /// And with them. The kernel's sockets are not counted.
+    pub after: u64,
+    /// The growth for each.
+    pub bytes_each: f64,
+}
+
+/// Leaves connections open on one back-end.
+pub fn idle(settings: &Settings<'_>) -> Result<Idle> {
+    let connections = WANTED.min(process::allow_all_descriptors()?.saturating_sub(SPARE)).max(1);
+    let recipe = Cluster::builder(settings.binary).backends(1).pages([1024]);
+    let cluster = recipe.set("limits.idle_timeout", "600s").start()?;
+    cluster.client().sysctl("ipv4/ip_local_port_range", "1024 65535")?;
+    let (distributor, page) =
+        (cluster.daemon(Role::Distributor, "b1")?, &cluster.site().pages()[0]);
+    let (request, body) = (format!("GET {} HTTP/1.1\r\nHost: lab\r\n\r\n", page.path), page.body());
+    let open = |_| {
+        let mut stream = load::connect(cluster.service())?;
+        stream.write_all(request.as_bytes())?;
+        load::expect_reply(&mut stream, &body, &mut [0; 4096]).map(|()| stream)
+    };
+
+    let before = distributor.memory("VmRSS")?;
+    let streams = cluster.client().enter(|| (0..connections).map(open).collect())?;
+    let _streams: Vec<_> = std::io::Result::doing(streams, "open an idle connection")?;
+    let after = distributor.memory("VmRSS")?;
+    let reports = cluster.status()?.backends.into_iter().filter_map(|node| node.status);
+    let held: u64 = reports.map(|report| report.connections).sum();
+    if held != connections {
+        return Err(failed(format!("idle: the back-end kept {held} of {connections} connections")));
+    }
+    let bytes_each = after.saturating_sub(before) as f64 / connections as f64;
+    Ok(Idle { connections, wanted: WANTED, before, after, bytes_each })
+}

@@ -1,0 +1,87 @@
+//! How the cost of a request grows with the cluster, with distributors on every back-end and with
+//! a single one at the front.
+
+use std::iter::repeat_n;
+
+use handoff_cluster::config::Role;
+use serde::Serialize;
+use toml::toml;
+
+use super::contestants::Contestant;
+use super::{Figure, Settings, cpu, failed, wrk};
+use crate::{Cluster, Load, Result};
+
+/// Enough for every node of the largest cluster to get its share.
+const PAGES: usize = 1024;
+
+/// One cluster under 1 KiB requests, each on a new connection. Times are for each request.
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Scale {
+    /// The back-ends that serve.
+    pub backends: u8,
+    /// `distributed`, or `single`: one more node accepts every connection, and serves none.
+    pub distributors: &'static str,
+    /// Requests a second, which the machine's cores limit.
+    pub rate: Figure,
+    /// The share of the connections that moved.
+    pub handed_off: f64,
+    /// The processor time of all distributors.
+    pub distributors_us: f64,
+    /// That of the busiest, which would limit a cluster of real machines.
+    pub busiest_us: f64,
+    /// The dispatcher's.
+    pub dispatcher_us: f64,
+}
+
+/// Measures clusters of these sizes, one after another.
+pub fn scaling(settings: &Settings<'_>, sizes: &[u8]) -> Result<Vec<Scale>> {
+    let shapes = sizes.iter().flat_map(|size| [(*size, false), (*size, true)]);
+    shapes.map(|(backends, single)| measure(settings, backends, single)).collect()
+}
+
+fn start(settings: &Settings<'_>, backends: u8, single: bool) -> Result<Cluster> {
+    let recipe = Cluster::builder(settings.binary).pages(repeat_n(1024, PAGES));
+    if !single {
+        return recipe.backends(backends).start();
+    }
+    let all = backends.saturating_add(1);
+    let serving = Vec::from_iter((2..=all).map(|number| format!("b{number}")));
+    let pool = toml! { name = "default" backends = serving };
+    let cluster = recipe.backends(all).set("pool", vec![pool]).start()?;
+    let (vip, front) = (cluster.service().ip(), cluster.config().backends[0].address);
+    cluster.client().ip(&format!("route add {vip} via {front}"))?;
+    Ok(cluster)
+}
+
+fn measure(settings: &Settings<'_>, backends: u8, single: bool) -> Result<Scale> {
+    let cluster = start(settings, backends, single)?;
+    wrk::prepare(cluster.client())?;
+    let (contestant, pages) =
+        (Contestant::handoff("handoff-root", &cluster), cluster.site().pages());
+    Load::new(cluster.service(), pages).concurrency(16).run(cluster.client())?.all_correct()?;
+
+    let times = || -> Result<_> {
+        let dispatcher = cpu::of_daemons(&cluster, Role::Dispatcher)?.iter().sum::<f64>();
+        Ok((cpu::of_daemons(&cluster, Role::Distributor)?, dispatcher))
+    };
+    let (moved, before) = (contestant.handoffs()?.unwrap_or(0), times()?);
+    let turn = |_| wrk::run(&contestant, pages, 64, true, settings.seconds);
+    let samples = (0..settings.rounds.get()).map(turn).collect::<Result<Vec<_>>>()?;
+    let after = times()?;
+    if samples.iter().any(|sample| sample.errors > 0) {
+        return Err(failed(format!("scaling: requests to {backends} back-ends failed")));
+    }
+    let requests = samples.iter().map(|sample| sample.requests).sum::<u64>() as f64;
+    let each = after.0.iter().zip(&before.0).map(|(after, before)| (after - before) / requests);
+    let rate = Figure::of(samples.iter().map(|sample| sample.rate));
+    Ok(Scale {
+        backends,
+        distributors: if single { "single" } else { "distributed" },
+        rate: rate.ok_or_else(|| failed("nothing was measured"))?,
+        handed_off: (contestant.handoffs()?.unwrap_or(0) - moved) as f64 / requests,
+        distributors_us: each.clone().sum(),
+        busiest_us: each.fold(0.0, f64::max),
+        dispatcher_us: (after.1 - before.1) / requests,
+    })
+}

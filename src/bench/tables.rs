@@ -1,0 +1,113 @@
+//! A benchmark's results as text.
+
+use handoff_lab::bench::{
+    CaseReport, Cpu, Decisions, Figure, Idle, Report, Row, Scale, XdpReport, XdpTimes,
+};
+
+use super::{DECISIONS, IDLE, SCALING, XDP};
+use crate::output::table;
+
+pub fn all(report: &Report) -> String {
+    let Report { kernel, cores, rounds, seconds, .. } = report;
+    let head = format!(
+        "Linux {kernel}, {cores} cores for everything. Medians (lowest-highest) of {rounds} x \
+         {seconds} s.\nA role's column is its CPU time for each request, in µs."
+    );
+    let contests = report.benchmarks.iter();
+    let contests = contests.map(|case| ((case.name, case.description), Some(contest(case))));
+    let parts = [
+        (XDP, report.xdp.as_ref().map(xdp)),
+        (DECISIONS, report.decisions.as_deref().map(decisions)),
+        (IDLE, report.idle.as_ref().map(idle)),
+        (SCALING, report.scaling.as_deref().map(scaling)),
+    ];
+    let section = |((name, about), text): (_, Option<_>)| {
+        text.map(|text| format!("\n\n{name}: {about}\n{text}"))
+    };
+    head + &String::from_iter(contests.chain(parts).filter_map(section))
+}
+
+fn spread(figure: Figure) -> String {
+    format!("{:.0} ({:.0}-{:.0})", figure.median, figure.min, figure.max)
+}
+
+fn or_dash<T>(value: Option<T>, show: impl Fn(T) -> String) -> String {
+    value.map_or("-".into(), show)
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", 100.0 * share)
+}
+
+fn micros(time: f64) -> String {
+    or_dash((time > 0.0).then_some(time), |time| format!("{time:.1}"))
+}
+
+fn contest(case: &CaseReport) -> String {
+    let any = |has: fn(&Row) -> bool| case.results.iter().any(has);
+    let is_latency = any(|row| row.p50_us.is_some());
+    let times_xdp = any(|row| row.frontend_cpu_to_proxy.is_some());
+    let cells = |row: &Row| {
+        let mut cells = vec![row.contestant.into()];
+        if is_latency {
+            cells.extend([row.p50_us, row.p99_us].map(|figure| or_dash(figure, spread)));
+            let added = [row.added_p50_us, row.added_p99_us];
+            cells.extend(added.map(|us| or_dash(us, |us| format!("{us:+.0}"))));
+        } else {
+            let to_proxy = or_dash(row.ratio_to_proxy, |ratio| format!("{ratio:.2}x"));
+            cells.extend([spread(row.rate), to_proxy, or_dash(row.ratio_to_direct, percent)]);
+        }
+        let moved = or_dash(row.handoffs, |count| percent(count as f64 / row.requests as f64));
+        let Cpu { client, frontend, xdp, distributors, servers, .. } = row.cpu_us;
+        cells.extend([moved, row.errors.to_string()]);
+        cells.extend([client, frontend + xdp, distributors, servers].map(micros));
+        let thrift = or_dash(row.frontend_cpu_to_proxy, |ratio| format!("1/{:.0}", 1.0 / ratio));
+        cells.extend(times_xdp.then_some(thrift));
+        cells
+    };
+    let mut header = match is_latency {
+        true => vec!["contestant", "p50 µs", "p99 µs", "added p50", "added p99"],
+        false => vec!["contestant", "requests/s", "to proxy", "of direct"],
+    };
+    header.extend(["moved", "errors", "client", "front-end", "distributors", "nginx"]);
+    header.extend(times_xdp.then_some("front-end to proxy"));
+    table(&header, 1, case.results.iter().map(cells))
+}
+
+fn xdp(report: &XdpReport) -> String {
+    let row = |(entry, times): (&str, &XdpTimes)| {
+        let [ours, least] = [times.forwarder_ns, times.minimal_ns].map(spread);
+        vec![entry.into(), ours, least, format!("{:.2}x", times.ratio)]
+    };
+    let rows = [("cached", &report.cached), ("uncached", &report.uncached)].map(row);
+    let times = table(&["entry", "forwarder ns", "minimal ns", "ratio"], 1, rows);
+    let memory = report.table_bytes.map_or("?".into(), |bytes| (bytes >> 20).to_string());
+    format!("{times}\n{} flows take {memory} MiB.", report.flows)
+}
+
+fn decisions(rows: &[Decisions]) -> String {
+    let cells =
+        |row: &Decisions| vec![row.at_once.to_string(), spread(row.rate), spread(row.per_core)];
+    table(&["queries at once", "decisions/s", "per second of its CPU"], 0, rows.iter().map(cells))
+}
+
+fn idle(idle: &Idle) -> String {
+    let Idle { connections, wanted, bytes_each, .. } = idle;
+    let [before, after] = [idle.before, idle.after].map(|bytes| bytes as f64 / f64::from(1 << 20));
+    let short = format!("\nThe limit on open files did not allow {wanted}.");
+    format!(
+        "{connections} connections took it from {before:.1} to {after:.1} MiB: \
+         {bytes_each:.0} bytes each.{}",
+        if connections < wanted { &short } else { "" }
+    )
+}
+
+fn scaling(rows: &[Scale]) -> String {
+    let cells = |row: &Scale| {
+        let shape = [row.distributors.into(), row.backends.to_string()];
+        let times = [row.distributors_us, row.busiest_us, row.dispatcher_us].map(micros);
+        [&shape[..], &[spread(row.rate), percent(row.handed_off)], &times].concat()
+    };
+    let header = "accepting,back-ends,requests/s,moved,distributors,the busiest,dispatcher";
+    table(&Vec::from_iter(header.split(',')), 1, rows.iter().map(cells))
+}
