@@ -74,7 +74,7 @@ fn backends(config: &Config) -> ([Arc<Routing>; 3], [Rc<Router>; 3]) {
 #[test]
 fn many_queries_at_once_each_get_their_own_answer() {
     run(async {
-        let config = config(PATIENT);
+        let config = config(&format!("{PATIENT}\ndispatch.leases = false"));
         let ((dispatcher, _), (nodes, routers)) = (dispatcher(&config, &key()), backends(&config));
         let mut rounds = Vec::new();
         for router in &routers {
@@ -108,9 +108,25 @@ fn load_reaches_the_dispatcher_from_a_node_that_never_asks() {
         let held: Vec<_> = (0..70).map(|_| routers[first].begin(target)).collect();
         assert_eq!(nodes[first].load(), 70);
         until(async || dispatcher.status().loads["a"] == 70).await;
-        assert_ne!(routers[0].route(target).await, first);
+        assert_ne!(routers[1].route(target).await, first);
+        // The first router holds a lease, which one of its requests finds to have ended.
+        until(async || routers[0].route(target).await != first).await;
         drop(held);
         until(async || dispatcher.status().loads.values().all(|load| *load == 0)).await;
+    });
+}
+
+#[test]
+fn few_requests_for_a_leased_target_reach_the_dispatcher() {
+    run(async {
+        let config = config(PATIENT);
+        let ((dispatcher, _), (nodes, routers)) = (dispatcher(&config, &key()), backends(&config));
+        let first = routers[0].route(Target::new(7)).await;
+        for _ in 0..1000 {
+            assert_eq!(routers[0].route(Target::new(7)).await, first);
+        }
+        assert!(dispatcher.status().decisions < 100 && nodes[0].fallbacks() == 0);
+        until(async || dispatcher.status().decisions > 1000 / 32).await;
     });
 }
 

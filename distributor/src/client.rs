@@ -18,7 +18,7 @@ use crate::stream::{Deadline, MAX_READ, Stream, Then};
 use crate::tls::Layer;
 
 /// A body of this length or more is long: see [`Client::on_long_reply`].
-pub const LONG_BODY: u64 = 128 * 1024;
+pub const LONG_BODY: u64 = 2 << 20;
 /// One read for a head. What it takes of a body has to travel with a handoff.
 const HEAD_READ: usize = 16 * 1024;
 /// The most of an unwanted body that is read to keep the connection open.

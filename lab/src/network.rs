@@ -58,6 +58,10 @@ impl Network {
     pub fn switch(&self, name: &str) -> Result<Switch> {
         let host = self.host(name)?;
         host.ip("link add name bridge0 up type bridge mcast_snooping 0")?;
+        for tables in ["iptables", "ip6tables", "arptables"] {
+            // A switch has no firewall to run. Without `br_netfilter` these settings do not exist.
+            let _ = host.sysctl(&format!("bridge/bridge-nf-call-{tables}"), "0");
+        }
         Ok(Switch { host })
     }
 }

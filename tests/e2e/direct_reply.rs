@@ -42,6 +42,9 @@ fn a_100_mb_reply_bypasses_the_front_end_in_full_segments(recipe: Recipe) {
     let cluster = recipe.pages([SIZE as u64]).start().unwrap();
     let page = &cluster.site().pages()[0];
     let (switch, client) = (cluster.switch().host(), cluster.client());
+    // On a link with no speed of its own, the first megabytes outrun the message to the forwarder.
+    let shaper = "qdisc add dev client root tbf rate 500mbit burst 256kb limit 16mb";
+    switch.run("tc", &Vec::from_iter(shaper.split(' '))).unwrap();
     let (_, (frames, at_switch, at_client, before, after)) = until_moved(&cluster, || {
         let before = forwarder(&cluster);
         let counters: [Counters; 2] = [switch, client].map(|host| host.counters().unwrap());

@@ -83,7 +83,7 @@ fn as_root() -> Result<Vec<String>> {
     );
     let mut words = if root { vec![] } else { vec!["sudo".into()] };
     words.extend(["env".into(), format!("PATH={}", path())]);
-    for name in ["RUST_BACKTRACE", "RUST_LOG", "RUST_TEST_THREADS", "NO_COLOR"] {
+    for name in ["HANDOFF_LOGS", "RUST_BACKTRACE", "RUST_LOG", "RUST_TEST_THREADS", "NO_COLOR"] {
         words.extend(env::var(name).map(|value| format!("{name}={value}")));
     }
     Ok(words)

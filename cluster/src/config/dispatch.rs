@@ -23,6 +23,8 @@ pub struct Dispatch {
     pub target_query: Option<bool>,
     /// Whether requests wait while LARD's limit of requests is in progress.
     pub admission_limit: bool,
+    /// Whether the dispatcher lets distributors repeat a decision that is not about to change.
+    leases: bool,
     /// The least time that a query waits for its answer.
     #[serde(deserialize_with = "value::duration")]
     pub min_wait: Duration,
@@ -43,6 +45,7 @@ impl Default for Dispatch {
             target_host: None,
             target_query: None,
             admission_limit: false,
+            leases: true,
             min_wait: Duration::from_millis(20),
             max_wait: None,
         }
@@ -50,6 +53,11 @@ impl Default for Dispatch {
 }
 
 impl Dispatch {
+    /// Whether there are leases. Only LARD has lasting decisions, and a limit must see every request.
+    pub fn leases(&self) -> bool {
+        self.leases && !self.admission_limit && matches!(self.policy, Policy::Lard | Policy::LardR)
+    }
+
     /// The longest that a query waits for its answer: never less than `min_wait`.
     pub fn max_wait(&self) -> Duration {
         self.max_wait.unwrap_or(Duration::from_millis(100)).max(self.min_wait)

@@ -2,12 +2,13 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::time::Duration;
 
 use tokio::sync::Notify;
 
 use crate::Target;
+use crate::protocol::REPORT_STEP;
 use crate::protocol::wire::Report;
-use crate::protocol::{REPORT_INTERVAL, REPORT_STEP};
 
 /// How many reply sizes are remembered, and what is assumed of the others.
 const SIZES: usize = 1 << 16;
@@ -101,14 +102,14 @@ impl Meter {
     }
 
     /// Calls `report` when the load has changed and no query has carried the news: at once after
-    /// a quiet spell or a jump, and otherwise once in an interval.
-    pub async fn watch(&self, mut report: impl FnMut()) {
+    /// a quiet spell or a jump, and otherwise once in an `interval`.
+    pub async fn watch(&self, interval: Duration, mut report: impl FnMut()) {
         loop {
             self.changed.notified().await;
             if self.unreported.load(SeqCst) {
                 report();
             }
-            let _ = tokio::time::timeout(REPORT_INTERVAL, self.jumped.notified()).await;
+            let _ = tokio::time::timeout(interval, self.jumped.notified()).await;
         }
     }
 }

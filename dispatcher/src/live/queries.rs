@@ -80,6 +80,10 @@ impl Queries {
     }
 
     pub async fn ask(&self, target: Target) -> Outcome {
+        if let Some((node, check)) = self.leased(target) {
+            drop(check.then(|| self.queue(target)));
+            return Outcome::Node(node);
+        }
         let Some(held) = self.queue(target) else { return Outcome::Unanswered };
         poll_fn(|context| match &mut self.0.borrow_mut().desk.slots[held.1] {
             Slot::Done(outcome) => Poll::Ready(*outcome),
@@ -89,6 +93,11 @@ impl Queries {
             }
         })
         .await
+    }
+
+    fn leased(&self, target: Target) -> Option<(usize, bool)> {
+        let State { asker, desk, .. } = &mut *self.0.borrow_mut();
+        asker.leased(target, desk.routing.now())
     }
 
     fn queue(&self, target: Target) -> Option<Held<'_>> {

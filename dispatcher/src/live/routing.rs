@@ -19,9 +19,10 @@ use super::meter::Meter;
 use super::{BUFFER, StartError, bind, listen, lock, receive, send};
 use crate::members::Members;
 use crate::protocol::asker::Links;
+use crate::protocol::leases::CHECK_INTERVAL;
 use crate::protocol::peers::{Peers, Routed, Turn};
 use crate::protocol::wire::Head;
-use crate::protocol::{HEARTBEAT, Rejections};
+use crate::protocol::{HEARTBEAT, REPORT_INTERVAL, Rejections};
 use crate::rules::Rules;
 use crate::{AgreedHash, Target};
 
@@ -140,7 +141,9 @@ impl Routing {
                 }
             }
         };
-        tokio::join!(heartbeats, datagrams, self.meter.watch(|| self.report(false)));
+        // With leases few queries carry the load, and a small change of it decides little.
+        let pause = if self.config.dispatch.leases() { CHECK_INTERVAL } else { REPORT_INTERVAL };
+        tokio::join!(heartbeats, datagrams, self.meter.watch(pause, || self.report(false)));
     }
 
     /// Asks to be given no requests, or to be given them again.

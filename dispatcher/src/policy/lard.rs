@@ -50,6 +50,10 @@ impl Algorithm for Lard {
         node.into()
     }
 
+    fn home(&self, target: Target) -> Option<usize> {
+        self.nodes.peek(&target.key()).map(|node| usize::from(*node))
+    }
+
     fn targets(&self) -> usize {
         self.nodes.len()
     }
@@ -102,6 +106,13 @@ impl Algorithm for Replicated {
             set.changed_ms = now_ms;
         }
         node.into()
+    }
+
+    fn home(&self, target: Target) -> Option<usize> {
+        match self.sets.peek(&target.key())?.nodes[..] {
+            [only] => Some(only.into()),
+            _ => None,
+        }
     }
 
     fn targets(&self) -> usize {

@@ -128,6 +128,10 @@ trait Algorithm: Send {
 
     fn tolerate(&mut self, _error: u32) {}
 
+    fn home(&self, _: Target) -> Option<usize> {
+        None
+    }
+
     fn targets(&self) -> usize {
         0
     }
@@ -214,6 +218,12 @@ impl Policy {
         }
     }
 
+    /// `lard` and `lard-r`: the target's node, if it has exactly one. It keeps the target for as
+    /// long as it is up and its load is at most `t_high`.
+    pub fn home(&self, target: Target) -> Option<usize> {
+        self.algorithm.home(self.known(target))
+    }
+
     /// How many targets the policy remembers.
     pub fn targets(&self) -> usize {
         self.algorithm.targets()
@@ -225,6 +235,11 @@ impl Policy {
     /// Says that reported loads may be too high by this many requests.
     pub(crate) fn tolerate(&mut self, error: u32) {
         self.algorithm.tolerate(error);
+    }
+
+    /// Whether the node is up, with no more load than this on a node of average weight.
+    pub(crate) fn is_within(&self, node: usize, load: u32) -> bool {
+        self.loads.is_up(node) && self.loads.level(node) <= loads::level(load)
     }
 
     /// `ppbl`'s first step: the node that the target's owner chooses, if the owner is known here.

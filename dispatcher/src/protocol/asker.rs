@@ -8,7 +8,8 @@ use handoff_cluster::config::{Config, Role};
 use handoff_cluster::datagram::{Rejected, Returned, Sender, addressee};
 use handoff_cluster::key::{Key, NoRandomness};
 
-use super::wire::{self, Answer, Head, MAX_ITEMS, Query, QueryHead};
+use super::leases::Leases;
+use super::wire::{self, Answer, Head, MAX_ITEMS, Query, QueryHead, ReplyHead, Verdict};
 use super::{HEARTBEAT, Transmit};
 use crate::Target;
 
@@ -125,7 +126,8 @@ pub(crate) struct Asker {
     sent: VecDeque<Sent>,
     first_id: u32,
     queries: Vec<Query>,
-    answers: Vec<Answer>,
+    verdicts: Vec<Verdict>,
+    leases: Leases,
 }
 
 struct Sent {
@@ -156,7 +158,8 @@ impl Asker {
             sent: VecDeque::new(),
             first_id: 0,
             queries: Vec::new(),
-            answers: Vec::new(),
+            verdicts: Vec::new(),
+            leases: Leases::default(),
         })
     }
 
@@ -167,6 +170,11 @@ impl Asker {
     /// Whether a query has a chance of an answer.
     pub fn can_ask(&self) -> bool {
         self.link().is_some() && self.queued.len() + self.sent.len() < MAX_WAITING
+    }
+
+    /// The node that the target is leased to, and whether to send a query nonetheless.
+    pub fn leased(&mut self, target: Target, now: Duration) -> Option<(usize, bool)> {
+        self.leases.get(self.link()?, target, now)
     }
 
     /// Queues a query for the next [`Self::flush`].
@@ -215,6 +223,7 @@ impl Asker {
             (link, Returned::Reply(body)) => (link, body),
             // A notice is no sign of health: a dispatcher with other members sends it too.
             (link, Returned::NewEpoch) => {
+                self.leases.enter(None, now);
                 self.send_from(0, link, now, host);
                 if self.health[link].probe_at.is_some() {
                     self.send(link, now, host);
@@ -223,12 +232,9 @@ impl Asker {
             }
             (_, Returned::Nothing) => return Ok(()),
         };
-        let echo = wire::decode(body, &mut self.answers)?;
-        if self
-            .answers
-            .iter()
-            .any(|answer| answer.node.is_some_and(|n| usize::from(n) >= self.nodes))
-        {
+        let ReplyHead { echo, term } = wire::decode(body, &mut self.verdicts)?;
+        let mut nodes = self.verdicts.iter().filter_map(|verdict| verdict.answer.node);
+        if nodes.any(|node| usize::from(node) >= self.nodes) {
             return Err(Rejected::Malformed);
         }
         self.patience.measure(now.saturating_sub(Duration::from_micros(echo)), now);
@@ -236,9 +242,15 @@ impl Asker {
             tracing::info!("dispatcher {} answers again", self.links.all[link].name);
         }
         self.health[link] = Health { misses: 0, judged: now, probe_at: None };
-        for Answer { id, node } in self.answers.drain(..) {
-            let sent = self.sent.get_mut(id.wrapping_sub(self.first_id) as usize);
-            if let Some(token) = sent.and_then(|sent| sent.token.take()) {
+        let is_active = self.link() == Some(link);
+        if is_active {
+            self.leases.enter(Some((link, term)), now);
+        }
+        for Verdict { answer: Answer { id, node }, leased } in self.verdicts.drain(..) {
+            if let Some(sent) = self.sent.get_mut(id.wrapping_sub(self.first_id) as usize)
+                && let Some(token) = sent.token.take()
+            {
+                self.leases.set(sent.target, node.filter(|_| leased && is_active), now);
                 host.done(token, node.map_or(Outcome::Full, |node| Outcome::Node(node.into())));
             }
         }

@@ -1,6 +1,7 @@
 //! What dispatcher and distributors say to each other, with no I/O and no clock.
 
 pub(crate) mod asker;
+pub(crate) mod leases;
 pub(crate) mod peers;
 mod roll;
 pub(crate) mod service;
@@ -16,7 +17,7 @@ use handoff_cluster::status::Counters;
 
 /// A node reports at least this often.
 pub(crate) const HEARTBEAT: Duration = Duration::from_millis(250);
-/// A node reports a changed load within this time.
+/// A node reports a changed load within this time, unless there are leases.
 pub(crate) const REPORT_INTERVAL: Duration = Duration::from_millis(5);
 /// A node reports at once when its load has changed by this much.
 pub(crate) const REPORT_STEP: u32 = 8;

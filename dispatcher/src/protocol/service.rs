@@ -13,7 +13,7 @@ use handoff_cluster::datagram::{Received, Receiver, Rejected};
 use handoff_cluster::status::DispatcherStatus;
 
 use super::roll::{Heard, Roll};
-use super::wire::{self, Answer, Query, QueryHead};
+use super::wire::{self, Answer, Query, QueryHead, ReplyHead, Verdict};
 use super::{REPORT_INTERVAL, REPORT_STEP, Rejections, Transmit};
 use crate::Target;
 use crate::members::Members;
@@ -40,6 +40,16 @@ struct State {
     round: u32,
     swept: Duration,
     admission: Option<Admission>,
+    lessor: Option<Lessor>,
+}
+
+/// The dispatcher's side of [leases](super::leases).
+struct Lessor {
+    /// A node's targets are leased up to the first load, and no longer beyond the second.
+    loads: (u32, u32),
+    term: u32,
+    /// The nodes that leases of this term name.
+    named: Vec<bool>,
 }
 
 struct Admission {
@@ -74,6 +84,11 @@ impl Service {
             round,
             swept: Duration::ZERO,
             admission: config.dispatch.admission_limit.then(admission),
+            lessor: config.dispatch.leases().then(|| Lessor {
+                loads: (config.tuning.t_low, config.tuning.t_high),
+                term: 0,
+                named: vec![false; nodes],
+            }),
         };
         let (queries, body, datagram) = Default::default();
         Self { receiver, state, rejections: Rejections::default(), queries, body, datagram }
@@ -111,8 +126,13 @@ impl Service {
         }
         state.sweep_if_due(now);
         let Some(echo) = echo else { return Ok(None) };
-        let answer = |&Query { id, target }| Answer { id, node: state.decide(target, from, now) };
-        let body = wire::encode(&echo, self.queries.iter().map(answer), &mut self.body);
+        // Read first: a term that ends among these answers then takes their leases with it.
+        let head = ReplyHead { echo, term: state.lessor.as_ref().map_or(0, |lessor| lessor.term) };
+        let verdict = |&Query { id, target }| {
+            let node = state.decide(target, from, now);
+            Verdict { answer: Answer { id, node }, leased: state.lease(target) }
+        };
+        let body = wire::encode(&head, self.queries.iter().map(verdict), &mut self.body);
         Ok(Some(self.receiver.reply(ticket, body, &mut self.datagram)))
     }
 
@@ -153,12 +173,31 @@ impl State {
         Some(node as u16)
     }
 
+    /// Leases a target that has just been placed, if it is likely to stay there.
+    fn lease(&mut self, target: Target) -> bool {
+        let Some(lessor) = &mut self.lessor else { return false };
+        let home = self.policy.home(target);
+        let home = home.filter(|node| self.policy.is_within(*node, lessor.loads.0));
+        home.map(|node| lessor.named[node] = true).is_some()
+    }
+
+    fn review_leases(&mut self, node: usize) {
+        if let Some(lessor) = &mut self.lessor
+            && lessor.named[node]
+            && !self.policy.is_within(node, lessor.loads.1)
+        {
+            lessor.term = lessor.term.wrapping_add(1);
+            lessor.named.fill(false);
+        }
+    }
+
     fn load(&self, node: usize) -> u32 {
         self.roll.report(node).requests.saturating_add(self.assigned[node])
     }
 
     fn update(&mut self, node: usize, now: Duration) {
         self.policy.report(node, Load { requests: self.load(node), bytes: 0 }, now);
+        self.review_leases(node);
     }
 
     fn end_round(&mut self, now: Duration) {
@@ -175,6 +214,7 @@ impl State {
         self.swept = now;
         self.end_round(now);
         self.roll.advance(now, &mut self.policy);
+        (0..self.members.len()).for_each(|node| self.review_leases(node));
         if let Some(admission) = &mut self.admission {
             for node in 0..self.members.len() {
                 admission.set(node, self.roll.report(node).requests.into());

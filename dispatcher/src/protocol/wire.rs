@@ -58,6 +58,20 @@ pub(crate) struct Answer {
     pub node: Option<u16>,
 }
 
+/// From a dispatcher, before [`Verdict`] items.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ReplyHead {
+    pub echo: u64,
+    /// Leases end when this changes.
+    pub term: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Verdict {
+    pub answer: Answer,
+    pub leased: bool,
+}
+
 /// To a peer, before [`Note`] items.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct PeerHead {
@@ -136,7 +150,7 @@ pub fn fuzz(body: &[u8]) {
         }
     }
     check::<QueryHead, Query>(body);
-    check::<u64, Answer>(body);
+    check::<ReplyHead, Verdict>(body);
     check::<PeerHead, Note>(body);
 }
 

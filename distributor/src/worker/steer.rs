@@ -16,7 +16,7 @@ use tokio::time::interval;
 use super::Worker;
 
 /// A connection is steered when it has lived through one whole period.
-const PERIOD: Duration = Duration::from_millis(20);
+const PERIOD: Duration = Duration::from_millis(100);
 
 /// A connection's place in the queue, which it gives up by ending.
 pub struct Ticket {

@@ -39,7 +39,7 @@ fn files_of_every_size_arrive_intact() {
     let root = site(&[]);
     let node = Node::files(root.path(), TIMEOUTS);
     let mut wire = node.connect();
-    for size in [0, 1, 16_384, 16_385, 131_071, 131_072, 20_000_000] {
+    for size in [0, 1, 16_384, 16_385, (2 << 20) - 1, 2 << 20, 20_000_000] {
         let content = pattern(size);
         fs::write(root.path().join("f"), &content).unwrap();
         let head = wire.ask("HEAD /f", "").head();
@@ -50,7 +50,7 @@ fn files_of_every_size_arrive_intact() {
             node.served(),
             Served { keep_alive: true, body_bytes: size as u64, status: 200 }
         );
-        assert_eq!(node.long_transfers(), usize::from(size >= 131_072));
+        assert_eq!(node.long_transfers(), usize::from(size >= 2 << 20));
     }
     wire.get("/f", "Connection: close\r\n");
     wire.assert_closed();

@@ -2,13 +2,13 @@
 
 use std::iter::repeat_n;
 use std::net::SocketAddr;
+use std::path::Path;
 
 use handoff_cluster::config::Mode;
 
-use super::{Settings, dnat, haproxy, nginx_proxy, wrk};
-use crate::process::program;
+use super::{cores, dnat, haproxy, nginx_proxy, wrk};
 use crate::recipe::address;
-use crate::{Cluster, Error, Page, Process, Recipe, Result, nginx};
+use crate::{Cluster, Error, Host, Page, Process, Recipe, Result, nginx};
 
 /// The site starts with this many pages of 1 KiB. The rest have 1 MB.
 pub(super) const SMALL_PAGES: usize = 64;
@@ -40,17 +40,62 @@ pub(super) enum Kind {
     Handoff,
 }
 
-pub(super) struct Contestant<'a> {
-    pub(super) name: &'static str,
+/// A contestant's cluster. Only one runs at a time, since even an idle one takes processor time.
+pub(super) struct Contestant {
     pub(super) kind: Kind,
-    pub(super) cluster: &'a Cluster,
     pub(super) address: SocketAddr,
-    pub(super) proxy: Option<&'a Process>,
+    pub(super) proxy: Option<Process>,
+    /// A rival's has no daemons, so its packets meet no program of ours.
+    pub(super) cluster: Cluster,
 }
 
-impl<'a> Contestant<'a> {
-    pub(super) fn handoff(name: &'static str, cluster: &'a Cluster) -> Self {
-        Self { name, kind: Kind::Handoff, cluster, address: cluster.service(), proxy: None }
+impl Contestant {
+    /// Starts the contestant of this name.
+    pub(super) fn start(name: &str, binary: &Path, tls: bool) -> Result<Self> {
+        let sizes = repeat_n(1024, SMALL_PAGES).chain(repeat_n(1_000_000, LARGE_PAGES));
+        let recipe = Cluster::builder(binary).pages(sizes);
+        let recipe = if tls { recipe.tls() } else { recipe };
+        let Some(variant) = name.strip_prefix("handoff-") else {
+            return Self::rival(name, recipe.nginx("").build()?);
+        };
+        let recipe = match variant.trim_end_matches("-l43") {
+            "adopt" => recipe.nginx("").adopt(&format!("127.0.0.1:{}", nginx::PORT)),
+            "upstream" => recipe.nginx(""),
+            _ => recipe,
+        };
+        Self::handoff(recipe.mode(if name.ends_with("l43") { Mode::L43 } else { Mode::L42 }), 4)
+    }
+
+    /// Each distributor gets its share of the cores, as it would on a machine of its own.
+    pub(super) fn handoff(recipe: Recipe, backends: u8) -> Result<Self> {
+        let workers = (cores() / usize::from(backends.max(1))).max(1) as i64;
+        let mut cluster = recipe.backends(backends).set("limits.workers", workers).build()?;
+        prepare(&cluster)?;
+        cluster.start_all()?;
+        Ok(Self { kind: Kind::Handoff, address: cluster.service(), proxy: None, cluster })
+    }
+
+    fn rival(name: &str, cluster: Cluster) -> Result<Self> {
+        prepare(&cluster)?;
+        let first = SocketAddr::new(cluster.config().backends[0].address, nginx::PORT);
+        let (kind, address, proxy) = match name {
+            "nginx-direct" => (Kind::Direct, first, None),
+            "nftables-dnat" => (Kind::Layer4, dnat::start(&cluster)?, None),
+            _ => {
+                let (host, at) =
+                    (cluster.network().host("proxy")?, SocketAddr::new(address(2), 80));
+                cluster.switch().plug(&host, "eth0", &[(at.ip(), 24)])?;
+                use_cubic(&host)?;
+                // Which HAProxy is faster depends on the cores that client and servers leave.
+                let proxy = match name {
+                    "haproxy" => haproxy::start(&cluster, &host, at, cores()),
+                    "haproxy-1-thread" => haproxy::start(&cluster, &host, at, 1),
+                    _ => nginx_proxy::start(&cluster, &host, at, cores()),
+                };
+                (Kind::Proxy, at, Some(proxy?))
+            }
+        };
+        Ok(Self { kind, address, proxy, cluster })
     }
 
     pub(super) fn url(&self, path: &str) -> String {
@@ -79,75 +124,20 @@ impl<'a> Contestant<'a> {
     }
 }
 
-/// Everything that runs during a benchmark.
-pub(super) struct Field {
-    rivals: Vec<(&'static str, Kind, SocketAddr, Option<Process>)>,
-    /// The rivals' nginx servers. It has no daemons, so their packets meet no program of ours.
-    servers: Cluster,
-    ours: Vec<(&'static str, Cluster)>,
+/// Whether the contestant of this name ends TLS. The servers behind do not.
+pub(super) fn speaks_tls(name: &str) -> bool {
+    name.contains("proxy") || matches!(name, "handoff-root" | "handoff-upstream")
 }
 
-impl Field {
-    pub(super) fn new(settings: &Settings<'_>, cores: usize, tls: bool) -> Result<Self> {
-        for needed in ["nginx", "haproxy", "wrk"] {
-            program(needed)?;
-        }
-        let sizes = repeat_n(1024, SMALL_PAGES).chain(repeat_n(1_000_000, LARGE_PAGES));
-        let recipe = Cluster::builder(settings.binary).pages(sizes);
-        let recipe = if tls { recipe.tls() } else { recipe };
-        let servers = recipe.clone().nginx("").build()?;
-        wrk::prepare(servers.client())?;
-        let (host, at) = (servers.network().host("proxy")?, address(2));
-        servers.switch().plug(&host, "eth0", &[(at, 24)])?;
-
-        let (mut rivals, mut ours) = (Vec::new(), Vec::new());
-        for (port, name) in (80..).zip(CONTESTANTS).filter(|(_, name)| settings.enters(name)) {
-            let address = SocketAddr::new(at, port);
-            let proxy = |process| (name, Kind::Proxy, address, Some(process));
-            match name {
-                // Which is faster depends on how many cores the client and the servers leave.
-                "haproxy" => rivals.push(proxy(haproxy::start(&servers, &host, address, cores)?)),
-                "haproxy-1-thread" => {
-                    rivals.push(proxy(haproxy::start(&servers, &host, address, 1)?));
-                }
-                "nginx-proxy" => {
-                    rivals.push(proxy(nginx_proxy::start(&servers, &host, address, cores)?));
-                }
-                // The servers speak no TLS.
-                _ if tls && !matches!(name, "handoff-root" | "handoff-upstream") => {}
-                "nginx-direct" => {
-                    let first = SocketAddr::new(servers.config().backends[0].address, nginx::PORT);
-                    rivals.push((name, Kind::Direct, first, None));
-                }
-                "nftables-dnat" => rivals.push((name, Kind::Layer4, dnat::start(&servers)?, None)),
-                _ => ours.push((name, start_handoff(name, recipe.clone())?)),
-            }
-        }
-        Ok(Self { rivals, servers, ours })
-    }
-
-    pub(super) fn contestants(&self) -> Vec<Contestant<'_>> {
-        let cluster = &self.servers;
-        let rivals = self.rivals.iter().map(|&(name, kind, address, ref proxy)| Contestant {
-            name,
-            kind,
-            cluster,
-            address,
-            proxy: proxy.as_ref(),
-        });
-        let ours = self.ours.iter().map(|(name, cluster)| Contestant::handoff(name, cluster));
-        rivals.chain(ours).collect()
-    }
-}
-
-/// The cluster that a name such as `handoff-adopt-l43` describes.
-fn start_handoff(name: &str, recipe: Recipe) -> Result<Cluster> {
-    let recipe = match name.split('-').nth(1) {
-        Some("adopt") => recipe.nginx("").adopt(&format!("127.0.0.1:{}", nginx::PORT)),
-        Some("upstream") => recipe.nginx(""),
-        _ => recipe,
-    };
-    let cluster = recipe.mode(if name.ends_with("l43") { Mode::L43 } else { Mode::L42 }).start()?;
+fn prepare(cluster: &Cluster) -> Result<()> {
     wrk::prepare(cluster.client())?;
-    Ok(cluster)
+    cluster.hosts.values().chain([cluster.client()]).try_for_each(use_cubic)
+}
+
+/// Linux's usual congestion control, whatever this machine's is. On virtual links the timers of
+/// BBR's pacing would set the rate of large replies.
+fn use_cubic(host: &Host) -> Result<()> {
+    let routes = host.run("ip", &["route", "show"])?;
+    let change = |route: &str| format!("route change {route} congctl cubic\n");
+    host.ip(&String::from_utf8_lossy(&routes).lines().map(change).collect::<String>())
 }

@@ -44,12 +44,12 @@ pub(super) fn of_daemons(cluster: &Cluster, role: Role) -> Result<Vec<f64>> {
 
 impl Cpu {
     /// The totals so far. The client is this process, and the programs that it has waited for.
-    pub(super) fn read(contestant: &Contestant<'_>) -> Result<Self> {
-        let (cluster, mut cpu) = (contestant.cluster, Self::default());
+    pub(super) fn read(contestant: &Contestant) -> Result<Self> {
+        let (cluster, mut cpu) = (&contestant.cluster, Self::default());
         for server in cluster.servers.values() {
             cpu.servers += micros(server.processor_time()?);
         }
-        if let Some(proxy) = contestant.proxy {
+        if let Some(proxy) = &contestant.proxy {
             cpu.frontend = micros(proxy.processor_time()?);
         } else if contestant.kind == Kind::Handoff {
             let sum = |role| Ok::<f64, crate::Error>(of_daemons(cluster, role)?.iter().sum());

@@ -52,11 +52,11 @@ async fn ask(nodes: &[Arc<Routing>], at_once: u64, length: Duration) -> Result<(
     Ok(())
 }
 
-/// Measures the dispatcher of four back-ends, with the default policy.
+/// Measures the dispatcher of four back-ends, with the default policy and no leases.
 pub fn decisions(settings: &Settings<'_>) -> Result<Vec<Decisions>> {
     // A query that gave up would count as work that the dispatcher was spared.
     let recipe = Cluster::builder(settings.binary).pages([]).set("dispatch.min_wait", "2s");
-    let mut cluster = recipe.build()?;
+    let mut cluster = recipe.set("dispatch.leases", false).build()?;
     cluster.start(Role::Dispatcher, &["d1"])?;
     let (config, daemon) = (cluster.config(), cluster.daemon(Role::Dispatcher, "d1")?);
     let mut nodes = Vec::new();

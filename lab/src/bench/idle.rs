@@ -10,8 +10,6 @@ use crate::error::Doing;
 use crate::{Cluster, Result, load, process};
 
 const WANTED: u64 = 50_000;
-/// Descriptors that the distributor and this process need for other things.
-const SPARE: u64 = 2_000;
 
 /// What `handoff bench idle` measured.
 #[derive(Debug, Serialize)]
@@ -31,7 +29,8 @@ pub struct Idle {
 
 /// Leaves connections open on one back-end.
 pub fn idle(settings: &Settings<'_>) -> Result<Idle> {
-    let connections = WANTED.min(process::allow_all_descriptors()?.saturating_sub(SPARE)).max(1);
+    // A distributor keeps an eighth of its descriptors for other things.
+    let connections = WANTED.min(process::allow_all_descriptors()? / 20 * 17).max(1);
     let recipe = Cluster::builder(settings.binary).backends(1).pages([1024]);
     let cluster = recipe.set("limits.idle_timeout", "600s").start()?;
     cluster.client().sysctl("ipv4/ip_local_port_range", "1024 65535")?;

@@ -34,8 +34,9 @@ pub use report::{CaseReport, Figure, Report, Row};
 pub use scaling::{Scale, scaling};
 pub use xdp::{XdpReport, XdpTimes, xdp};
 
+use crate::process::program;
 use crate::{Error, Load, Page, Result};
-use contestants::{Contestant, Field, SMALL_PAGES};
+use contestants::{Contestant, Kind, SMALL_PAGES};
 use report::Sample;
 
 /// How much is run.
@@ -55,6 +56,10 @@ impl Settings<'_> {
     fn enters(&self, name: &str) -> bool {
         self.contestants.is_empty() || self.contestants.iter().any(|wanted| wanted == name)
     }
+}
+
+fn cores() -> usize {
+    thread::available_parallelism().map_or(1, NonZero::get)
 }
 
 fn failed(error: impl ToString) -> Error {
@@ -128,12 +133,12 @@ impl Case {
         self == Self::Large
     }
 
-    fn pages(self, contestant: &Contestant<'_>) -> Vec<Page> {
+    fn pages(self, contestant: &Contestant) -> Vec<Page> {
         let (small, large) = contestant.cluster.site().pages().split_at(SMALL_PAGES);
         if matches!(self, Self::Large | Self::HttpsLarge) { large.into() } else { small.into() }
     }
 
-    fn measure(self, contestant: &Contestant<'_>, seconds: u64) -> Result<Sample> {
+    fn measure(self, contestant: &Contestant, seconds: u64) -> Result<Sample> {
         let pages = self.pages(contestant);
         let load = Load::new(contestant.address, &pages);
         let client = contestant.cluster.client();
@@ -170,44 +175,42 @@ impl Case {
     }
 }
 
-/// Runs cases that are all plain or all HTTPS, on one field.
-fn contest(field: &Field, cases: &[Case], settings: &Settings<'_>) -> Result<Vec<CaseReport>> {
-    let Settings { rounds, seconds, .. } = *settings;
-    let contestants = field.contestants();
-    let turns = (cases.len() * contestants.len()) as u64 * u64::from(rounds.get());
-    let progress = ProgressBar::new(turns);
-    let mut reports = Vec::new();
-    for &case in cases {
-        let mut samples = vec![Vec::new(); contestants.len()];
-        for round in 0..rounds.get() as usize {
-            for turn in 0..contestants.len() {
-                let index = (round + turn) % contestants.len();
-                let contestant = &contestants[index];
-                samples[index].push(case.measure(contestant, seconds).map_err(|error| {
-                    failed(format!("{}, {}: {error}", case.name(), contestant.name))
-                })?);
+/// Runs cases that are all plain or all HTTPS.
+fn contest(cases: &[Case], settings: &Settings<'_>) -> Result<Vec<CaseReport>> {
+    let (tls, rounds) = (cases[0].is_https(), settings.rounds.get() as usize);
+    let enters = |name: &&str| settings.enters(name) && (!tls || contestants::speaks_tls(name));
+    let names = Vec::from_iter(CONTESTANTS.into_iter().filter(enters));
+    let progress = ProgressBar::new((cases.len() * names.len() * rounds) as u64);
+    let entries = Vec::from_iter(names.iter().map(|name| (*name, Kind::Handoff, Vec::new())));
+    let mut results = vec![entries; cases.len()];
+    for round in 0..rounds {
+        for index in (0..names.len()).map(|turn| (round + turn) % names.len()) {
+            let contestant = Contestant::start(names[index], settings.binary, tls)?;
+            for (case, entries) in cases.iter().zip(&mut results) {
+                let (name, kind, samples) = &mut entries[index];
+                let named = |error| failed(format!("{}, {name}: {error}", case.name()));
+                samples.push(case.measure(&contestant, settings.seconds).map_err(named)?);
+                *kind = contestant.kind;
                 progress.inc(1);
             }
         }
-        let entries = contestants.iter().zip(samples).map(|(c, samples)| (c.name, c.kind, samples));
-        reports.push(CaseReport::new(case, entries));
     }
     progress.finish_and_clear();
-    Ok(reports)
+    let reports = cases.iter().zip(results);
+    Ok(reports.map(|(case, entries)| CaseReport::new(*case, entries.into_iter())).collect())
 }
 
 /// Runs each case. The report's other parts are left to their own functions.
 pub fn run(settings: &Settings<'_>, cases: &[Case]) -> Result<Report> {
-    let cores = thread::available_parallelism().map_or(1, NonZero::get);
     let mut reports = Vec::new();
     for cases in cases.chunk_by(|a, b| a.is_https() == b.is_https()) {
-        let field = Field::new(settings, cores, cases[0].is_https())?;
-        reports.extend(contest(&field, cases, settings)?);
+        ["nginx", "haproxy", "wrk"].into_iter().try_for_each(|needed| program(needed).map(drop))?;
+        reports.extend(contest(cases, settings)?);
     }
     let kernel = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     Ok(Report {
         kernel: kernel.trim().into(),
-        cores,
+        cores: cores(),
         optimised: !cfg!(debug_assertions),
         rounds: settings.rounds.get(),
         seconds: settings.seconds,

@@ -40,30 +40,29 @@ pub fn scaling(settings: &Settings<'_>, sizes: &[u8]) -> Result<Vec<Scale>> {
     shapes.map(|(backends, single)| measure(settings, backends, single)).collect()
 }
 
-fn start(settings: &Settings<'_>, backends: u8, single: bool) -> Result<Cluster> {
+fn start(settings: &Settings<'_>, backends: u8, single: bool) -> Result<Contestant> {
     let recipe = Cluster::builder(settings.binary).pages(repeat_n(1024, PAGES));
     if !single {
-        return recipe.backends(backends).start();
+        return Contestant::handoff(recipe, backends);
     }
     let all = backends.saturating_add(1);
     let serving = Vec::from_iter((2..=all).map(|number| format!("b{number}")));
     let pool = toml! { name = "default" backends = serving };
-    let cluster = recipe.backends(all).set("pool", vec![pool]).start()?;
+    let contestant = Contestant::handoff(recipe.set("pool", vec![pool]), all)?;
+    let cluster = &contestant.cluster;
     let (vip, front) = (cluster.service().ip(), cluster.config().backends[0].address);
-    cluster.client().ip(&format!("route add {vip} via {front}"))?;
-    Ok(cluster)
+    cluster.client().ip(&format!("route add {vip} via {front} congctl cubic"))?;
+    Ok(contestant)
 }
 
 fn measure(settings: &Settings<'_>, backends: u8, single: bool) -> Result<Scale> {
-    let cluster = start(settings, backends, single)?;
-    wrk::prepare(cluster.client())?;
-    let (contestant, pages) =
-        (Contestant::handoff("handoff-root", &cluster), cluster.site().pages());
+    let contestant = start(settings, backends, single)?;
+    let (cluster, pages) = (&contestant.cluster, contestant.cluster.site().pages());
     Load::new(cluster.service(), pages).concurrency(16).run(cluster.client())?.all_correct()?;
 
     let times = || -> Result<_> {
-        let dispatcher = cpu::of_daemons(&cluster, Role::Dispatcher)?.iter().sum::<f64>();
-        Ok((cpu::of_daemons(&cluster, Role::Distributor)?, dispatcher))
+        let dispatcher = cpu::of_daemons(cluster, Role::Dispatcher)?.iter().sum::<f64>();
+        Ok((cpu::of_daemons(cluster, Role::Distributor)?, dispatcher))
     };
     let (moved, before) = (contestant.handoffs()?.unwrap_or(0), times()?);
     let turn = |_| wrk::run(&contestant, pages, 64, true, settings.seconds);

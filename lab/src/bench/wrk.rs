@@ -1,7 +1,5 @@
 //! wrk as the client.
 
-use std::num::NonZero;
-use std::thread;
 use std::time::Duration;
 
 use super::contestants::Contestant;
@@ -33,7 +31,7 @@ pub(super) fn prepare(client: &Host) -> Result<()> {
 
 /// Keeps `connections` busy for `seconds`. With `close`, each carries one request.
 pub(super) fn run(
-    contestant: &Contestant<'_>,
+    contestant: &Contestant,
     pages: &[Page],
     connections: usize,
     close: bool,
@@ -41,7 +39,7 @@ pub(super) fn run(
 ) -> Result<Sample> {
     let script = contestant.cluster.network().write("wrk.lua", SCRIPT)?;
     // The servers share the machine, and need most of it.
-    let threads = (thread::available_parallelism().map_or(1, NonZero::get) / 4).clamp(1, 8);
+    let threads = (super::cores() / 4).clamp(1, 8);
     let mut arguments = vec![
         format!("--threads={threads}"),
         format!("--connections={connections}"),

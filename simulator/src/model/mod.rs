@@ -3,6 +3,7 @@
 //! A fixed number of requests is outstanding: when one ends, the trace's next is admitted. This
 //! file has the cluster and its loop, [`front`] takes a request to its node, and [`node`] serves it.
 
+mod ahead;
 mod front;
 mod least;
 mod memory;
@@ -23,6 +24,7 @@ pub use tally::Run;
 
 use crate::trace::{Object, Trace};
 use crate::{Costs, Error, FrontEnd, Policy, Setup, Sweep};
+use ahead::Ahead;
 use memory::Memory;
 use queues::{Event, Events, Server};
 use space::Space;
@@ -97,14 +99,14 @@ pub(crate) fn run(
     let mut cluster = Cluster::new(trace, sweep, setup)?;
     let concurrency = sweep.admitted(setup.nodes);
     let warm_up = (trace.request_count() as f64 * sweep.warm_up) as u64;
-    let mut requests = trace.requests();
+    let mut requests = Ahead::new(trace.requests());
     let first = concurrency.min(trace.request_count());
     (0..first).for_each(|_| cluster.admit());
     let (mut finished, mut saved_before) = (0, 0);
     while let Some(event) = cluster.events.pop() {
         let Event::Wake(job) = event else {
-            if let Some(request) = requests.next() {
-                cluster.decide(request.map_err(Error::Spool)?);
+            if let Some(request) = requests.next(&cluster).map_err(Error::Spool)? {
+                cluster.decide(request);
             }
             continue;
         };

@@ -135,6 +135,10 @@ impl World {
         self.report_as(from, self.wire.serial + 1, requests);
     }
 
+    fn leased(&mut self, target: u64) -> Option<usize> {
+        self.asker.leased(Target::new(target), self.now).map(|(node, _)| node)
+    }
+
     fn status(&mut self, index: usize) -> DispatcherStatus {
         self.services[index].as_mut().unwrap().status(self.now)
     }
@@ -316,4 +320,73 @@ fn the_admission_limit_holds_requests_back_only_when_configured() {
         world.report(1, 100);
         assert!(matches!(world.ask(7), Node(_)));
     }
+}
+
+#[test]
+fn a_lease_ends_with_whatever_could_change_the_decision() {
+    type Change = fn(&mut World);
+    let changes: [(&str, Change, bool); 7] = [
+        ("load up to t_high", |world| world.report(1, 60), true),
+        ("another node's overload", |world| world.report(2, 500), true),
+        ("overload", |world| world.report(1, 66), false),
+        ("a drain", |world| world.report(1, Report::AWAY), false),
+        ("a restart", |world| world.services[0] = service(&world.config, 0, 1), false),
+        ("age", |world| world.pass(10_000 * MS), false),
+        (
+            "silence",
+            |world| {
+                for _ in 0..8 {
+                    world.pass(HEARTBEAT);
+                    [0, 2].into_iter().for_each(|node| world.report(node, 0));
+                }
+            },
+            false,
+        ),
+    ];
+    for policy in ["lard", "lard-r"] {
+        for (what, change, holds) in changes {
+            let mut world = World::new(&format!("dispatch.policy = '{policy}'"));
+            assert_eq!([world.ask(6), world.ask(7)], [Node(0), Node(1)]);
+            assert_eq!([world.leased(7), world.leased(8)], [Some(1), None]);
+            change(&mut world);
+            world.ask(6);
+            assert_eq!(world.leased(7), holds.then_some(1), "{policy}, {what}");
+        }
+    }
+}
+
+#[test]
+fn no_lease_is_granted_where_each_request_needs_its_own_decision() {
+    for settings in ["policy = 'wrr'", "leases = false", "admission_limit = true"] {
+        let mut world = World::new(&format!("dispatch.{settings}"));
+        assert_eq!((world.ask(7), world.leased(7)), (Node(0), None), "{settings}");
+    }
+    let mut world = World::new("");
+    assert_eq!([world.ask(6), world.ask(7)], [Node(0), Node(1)]);
+    world.report(1, 30);
+    assert_eq!((world.ask(7), world.leased(7)), (Node(1), None), "above t_low");
+    world.report(1, 66);
+    assert_ne!(world.ask(7), Node(1));
+    world.report(1, 0);
+    world.ask(7);
+    assert_eq!(world.leased(7), None, "a target with two nodes");
+}
+
+#[test]
+fn leased_requests_keep_in_touch_and_a_silent_dispatcher_loses_its_leases() {
+    let mut world = World::new("");
+    world.ask(7);
+    let checks = |world: &mut World, requests| {
+        (0..requests).filter(|_| world.asker.leased(Target::new(7), world.now).unwrap().1).count()
+    };
+    assert_eq!(checks(&mut world, 65), 3);
+    world.pass(20 * MS);
+    assert_eq!(checks(&mut world, 2), 1);
+    world.pass(HEARTBEAT);
+    assert_eq!(world.leased(7), None);
+    world.ask(8);
+    assert_eq!(world.leased(7), Some(0));
+    world.services[0] = None;
+    assert_eq!([7; 3].map(|target| world.ask(target)), [Unanswered; 3]);
+    assert_eq!(world.leased(7), None);
 }

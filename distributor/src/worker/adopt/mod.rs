@@ -39,7 +39,7 @@ pub async fn run(connection: Connection, mut client: Client, server: SocketAddr)
         },
     };
     let busy = Busy::new(worker.stats());
-    let chosen = view.router.route(target).await;
+    let chosen = worker.correct(&view, target, view.router.route(target).await);
     if let Some(peer) = view.config.backends.get(chosen).filter(|_| chosen != view.me) {
         match handoff::give(&connection, client, peer.address).await {
             Departure::Gone => return,

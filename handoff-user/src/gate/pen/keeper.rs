@@ -18,8 +18,9 @@ use crate::flow::Flow;
 use crate::gate::{OnStray, Shared};
 use crate::sys::tap;
 
-/// How often strays are looked at again, in milliseconds.
-const STRAY_CHECK: u16 = 2;
+/// Strays are looked at again after an eighth of the time since the last packet, within these
+/// bounds in milliseconds. An owner is found soon or not at all.
+const STRAY_CHECK: (u128, u128) = (2, 100);
 /// Packets read before the held flows get their turn.
 const BURST: usize = 256;
 /// The longest buffer of several segments that a kernel makes, with its headers.
@@ -59,15 +60,18 @@ impl Keeper {
 
     pub fn run(mut self) {
         let mut buffer = vec![0; LARGEST_PACKET];
-        let mut next_stray_check = Instant::now();
+        let (mut next_stray_check, mut last_packet) = (Instant::now(), Instant::now());
         while !self.signals.stop.load(Ordering::SeqCst) {
             let mut sources = [self.device.as_fd(), self.signals.wake.as_fd()]
                 .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-            let _ = poll(&mut sources, (!self.strays.is_empty()).then_some(STRAY_CHECK));
+            let pause = (last_packet.elapsed().as_millis() / 8).clamp(STRAY_CHECK.0, STRAY_CHECK.1);
+            let _ = poll(&mut sources, (!self.strays.is_empty()).then_some(pause as u16));
             let _ = self.signals.wake.read();
             self.signals.holding.store(true, Ordering::SeqCst);
             let now = Instant::now();
-            self.receive(&mut buffer, now);
+            if self.receive(&mut buffer, now) > 0 {
+                last_packet = now;
+            }
             self.frozen.flows().into_iter().for_each(|flow| self.review(flow, now));
             let disowned = std::mem::take(
                 &mut *self.signals.disowned.lock().unwrap_or_else(PoisonError::into_inner),
@@ -88,10 +92,10 @@ impl Keeper {
         }
     }
 
-    /// Every packet starts among the frozen ones, until its flow has been looked at.
-    fn receive(&mut self, buffer: &mut [u8], now: Instant) {
-        for _ in 0..BURST {
-            let Ok(length) = self.device.read(buffer) else { return };
+    /// Every packet starts among the frozen ones, until its flow has been looked at. Counts them.
+    fn receive(&mut self, buffer: &mut [u8], now: Instant) -> usize {
+        for count in 0..BURST {
+            let Ok(length) = self.device.read(buffer) else { return count };
             let mut segment = Segment::default();
             if buffer.get(tap::HEADER..length).is_some_and(|frame| segment.read(frame).is_ok()) {
                 let flow = segment.flow.into();
@@ -100,6 +104,7 @@ impl Keeper {
                 self.count_dropped(usize::from(!kept));
             }
         }
+        BURST
     }
 
     fn verdict(&self, flow: &Flow) -> Verdict {
