@@ -10,6 +10,9 @@ use crate::trace::{Builder, MAX_SIZE, Trace};
 use crate::units::{Bytes, Count};
 use crate::{Error, require};
 
+/// A power of two, so that multiplying and dividing by it are exact.
+const PARTS: usize = 1 << 13;
+
 /// Independent requests, in which the `k`th most popular object has a share of `1 / k^exponent`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -76,6 +79,10 @@ impl Zipf {
             total
         };
         let cumulative: Vec<f64> = (1..=self.objects).map(&mut add).collect();
+        // Where each of many equal parts of the total begins, which leaves little to search.
+        let start =
+            |part| cumulative.partition_point(|sum| *sum < part as f64 / PARTS as f64 * total);
+        let starts: Vec<usize> = (0..=PARTS).map(start).collect();
         // By rank, with the hot ones last: the number and size of each object asked for so far.
         let mut known = vec![None; (self.objects + self.hot) as usize];
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(self.seed);
@@ -84,8 +91,11 @@ impl Zipf {
             let rank = if self.hot > 0 && rng.random_bool(self.hot_share) {
                 self.objects + rng.random_range(0..self.hot)
             } else {
-                let point = rng.random::<f64>() * total;
-                (cumulative.partition_point(|sum| *sum < point) as u64).min(self.objects - 1)
+                let point = rng.random::<f64>();
+                let part = (point * PARTS as f64) as usize;
+                let near = &cumulative[starts[part]..starts[part + 1]];
+                let rank = starts[part] + near.partition_point(|sum| *sum < point * total);
+                (rank as u64).min(self.objects - 1)
             };
             let (object, size) = match &mut known[rank as usize] {
                 Some(known) => *known,

@@ -60,14 +60,15 @@ fn show(results: &Results) -> String {
     match results {
         Results::Replays(rows) => {
             let cells = |row: &Replay| {
-                let names = [row.workload.clone(), row.contestant.clone()];
+                let pass = if row.warm { "warm" } else { "cold" };
+                let names = [row.workload.clone(), pass.into(), row.contestant.clone()];
                 let rates = [format!("{:.0}", row.rate), format!("{:.2}x", row.ratio)];
                 let sources = [row.local, row.peer, row.collapsed, row.origin].map(percent);
                 let rest = [row.simulated_origin, row.n_chance, row.origin_busy].map(percent);
                 [&names[..], &rates, &sources, &rest].concat()
             };
-            let header = "workload,contestant,requests/s,ratio,local,peer,collapsed,origin,simulated,N-chance,origin busy";
-            table(&Vec::from_iter(header.split(',')), 2, rows.iter().map(cells))
+            let header = "workload,pass,contestant,requests/s,ratio,local,peer,collapsed,origin,simulated,N-chance,origin busy";
+            table(&Vec::from_iter(header.split(',')), 3, rows.iter().map(cells))
         }
         Results::Resident(rows) => {
             let cells = |row: &Resident| {

@@ -4,7 +4,7 @@ use handoff_cache::space::Id;
 
 use super::reply::{NAME, put_status};
 use super::rules::{Head, is_any, same_site};
-use super::{Caching, LOAD, id_of};
+use super::{Caching, LOAD, Sources, id_of};
 use crate::client::{Client, Served};
 use crate::http::Request;
 use crate::http::fields::is;
@@ -47,12 +47,12 @@ impl Caching {
     /// Has the origin answer, and stores nothing.
     pub(super) async fn forward(
         &self,
-        origin: &Delivery,
+        from: &impl Sources,
         client: &mut Client,
         request: &Request,
         did: &str,
     ) -> Served {
-        let upstream = match origin {
+        let upstream = match from.origin() {
             Delivery::Upstream(upstream) => upstream,
             Delivery::Files(files) => {
                 let did = format!("{NAME}; {did}");
@@ -61,9 +61,9 @@ impl Caching {
             }
         };
         let tap = Forward { caching: self, request, did };
-        let served = match Box::pin(upstream.fetch(client, request, &tap)).await {
+        let served = match Box::pin(from.ask(upstream, client, request, &tap)).await {
             Ok(Tapped::Served(served)) => served,
-            other => return upstream.fail(client, request, other.err()).await,
+            other => Box::pin(from.elsewhere(upstream, client, request, other.err())).await,
         };
         // With no reply, the server may have made the change all the same.
         if !request.is_safe() && matches!(served.status, 0 | 502 | 504) {

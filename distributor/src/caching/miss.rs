@@ -89,13 +89,16 @@ impl<'a> Miss<'a> {
             Delivery::Files(files) => self.read(files),
             Delivery::Upstream(upstream) => {
                 let fetch = Fetch::new(self, None);
-                match upstream.fetch(client, request, &fetch).await {
+                match from.ask(upstream, client, request, &fetch).await {
                     Ok(Tapped::Served(served)) => return Err(served),
                     Ok(Tapped::Kept(kept)) => Some(fetch.finish(*kept)),
                     Ok(Tapped::Declined) => None,
                     Err(error) => {
                         self.caching.count(self.wanted, Event::Miss);
-                        return Err(upstream.fail(client, request, Some(error)).await);
+                        // First, since the other node may ask this one, as the object's home.
+                        self.land(Landing::Alone);
+                        let elsewhere = from.elsewhere(upstream, client, request, Some(error));
+                        return Err(Box::pin(elsewhere).await);
                     }
                 }
             }
@@ -105,7 +108,7 @@ impl<'a> Miss<'a> {
         }
         self.land(Landing::Alone);
         self.caching.count(self.wanted, Event::Miss);
-        Err(self.caching.forward(from.origin(), client, request, self.why).await)
+        Err(self.caching.forward(from, client, request, self.why).await)
     }
 
     /// Looks in the peers' memory. Otherwise gives the home that could load the object.

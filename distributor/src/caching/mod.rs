@@ -11,6 +11,7 @@ mod rules;
 mod shared;
 mod stored;
 
+use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -27,7 +28,7 @@ use self::shared::{Event, Flight, FlightKey, Landing, State};
 use self::stored::{Asker, Stored};
 use crate::client::{Client, Served};
 use crate::http::{Request, Status};
-use crate::upstream::{Connect, Upstream};
+use crate::upstream::{Connect, Tap, Tapped, Tcp, Upstream};
 use crate::worker::Delivery;
 
 /// Marks a request with which a peer has this node load an object. The origin never sees it.
@@ -36,9 +37,25 @@ const LOAD: &str = "Handoff-Load";
 const MAX_WAITS: u8 = 2;
 
 /// Where a request's reply can come from.
-pub trait Sources {
+pub(crate) trait Sources {
     type Peer: Connect;
     fn origin(&self) -> &Delivery;
+    /// [`Upstream::fetch`] from this node's server, which is not waited for once it is unhealthy.
+    async fn ask(
+        &self,
+        server: &Upstream<Tcp>,
+        client: &mut Client,
+        request: &Request,
+        tap: &impl Tap,
+    ) -> io::Result<Tapped>;
+    /// Answers a request that [`Self::ask`] has left: from another node, or with an error.
+    async fn elsewhere(
+        &self,
+        server: &Upstream<Tcp>,
+        client: &mut Client,
+        request: &Request,
+        error: Option<io::Error>,
+    ) -> Served;
     /// The way to a peer, if that may serve this request.
     fn peer(&self, address: IpAddr) -> Option<Rc<Upstream<Self::Peer>>>;
 }
@@ -77,7 +94,7 @@ struct Absent<'a> {
 
 impl Caching {
     /// Consumes `request`, the latest that `client` gave, and answers it.
-    pub async fn serve(
+    pub(crate) async fn serve(
         &self,
         from: &impl Sources,
         client: &mut Client,
@@ -88,7 +105,7 @@ impl Caching {
         if !readable || wishes.bypass {
             self.cache().count(Event::Bypassed);
             let did = if readable { "fwd=bypass" } else { "fwd=method" };
-            return self.forward(from.origin(), client, request, did).await;
+            return self.forward(from, client, request, did).await;
         }
         let for_peer = client.is_distributor() && request.values(LOAD).next().is_some();
         if for_peer {
@@ -133,7 +150,7 @@ impl Caching {
         }
         if request.is_head() {
             self.count(&wanted, Event::Miss);
-            return self.forward(from.origin(), client, request, absent.why).await;
+            return self.forward(from, client, request, absent.why).await;
         }
         Box::pin(Miss::new(self, &wanted, *absent).serve(from, client)).await
     }

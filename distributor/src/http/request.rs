@@ -270,7 +270,12 @@ impl Request {
         self.method() == b"HEAD"
     }
 
-    /// Whether the method promises to change nothing, so that the request may be sent twice.
+    /// Whether the method promises that twice does the same as once.
+    pub fn is_idempotent(&self) -> bool {
+        self.is_safe() || matches!(self.method(), b"PUT" | b"DELETE")
+    }
+
+    /// Whether the method promises to change nothing.
     pub fn is_safe(&self) -> bool {
         matches!(self.method(), b"GET" | b"HEAD" | b"OPTIONS" | b"TRACE")
     }

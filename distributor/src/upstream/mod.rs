@@ -5,6 +5,7 @@ mod exchange;
 mod head;
 mod pool;
 mod relay;
+mod repeat;
 mod tap;
 mod tunnel;
 mod watch;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 pub use self::connect::{Connect, Tcp};
 use self::exchange::{Failure, Outcome};
 use self::pool::Pool;
+use self::repeat::Undo;
 pub(crate) use self::tap::{Tap, Tapped};
 use crate::client::{Client, Served};
 use crate::http::{Request, Status};
@@ -104,14 +106,14 @@ impl<C: Connect> Upstream<C> {
     }
 
     /// Like [`Self::try_serve`], where `tap` has a say. Only a request with no body may have a tap
-    /// that keeps, declines or has a fallback.
+    /// that keeps or declines, and only one that can be repeated a tap with a fallback.
     pub(crate) async fn fetch(
         &self,
         client: &mut Client,
         request: &Request,
         tap: &impl Tap,
     ) -> io::Result<Tapped> {
-        let repeatable = request.is_safe() && !request.has_body();
+        let repeatable = client.can_repeat(request);
         let mut pooled = self.pool.take(if repeatable { Duration::MAX } else { RECENT });
         loop {
             let reused = pooled.is_some();
@@ -119,7 +121,7 @@ impl<C: Connect> Upstream<C> {
                 Some(server) => server,
                 None => Box::pin(self.connect()).await?,
             };
-            client.consume_head(request);
+            let undo = Undo::consume(client, request);
             let may_retry = reused && repeatable;
             // Boxed, so that the task of an idle connection does not hold room for it.
             let exchange =
@@ -135,7 +137,7 @@ impl<C: Connect> Upstream<C> {
                     if reusable {
                         self.pool.put(server);
                     }
-                    client.restore_head(request);
+                    undo.apply(client, request);
                     return Ok(tapped);
                 }
                 Outcome::Cut { served, failure } => {
@@ -147,7 +149,7 @@ impl<C: Connect> Upstream<C> {
                     return Ok(Tapped::Served(Box::pin(tunnel).await));
                 }
                 Outcome::Unanswered { failure: Failure::Silent(error), .. } if repeatable => {
-                    client.restore_head(request);
+                    undo.apply(client, request);
                     if reused {
                         continue;
                     }
@@ -156,7 +158,7 @@ impl<C: Connect> Upstream<C> {
                 Outcome::Unanswered { failure, .. }
                     if tap.has_fallback() && failure.status().is_some() =>
                 {
-                    client.restore_head(request);
+                    undo.apply(client, request);
                     let stalled = failure.status() == Some(Status::GATEWAY_TIMEOUT);
                     let kind = if stalled { ErrorKind::TimedOut } else { ErrorKind::Other };
                     return Err(io::Error::new(kind, failure));

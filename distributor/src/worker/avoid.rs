@@ -13,6 +13,7 @@ use handoff_dispatcher::{Router, Target};
 use super::{View, Worker};
 use crate::client::{Client, Served};
 use crate::http::Request;
+use crate::http::reply::ReplyHead;
 use crate::recall::Flag;
 use crate::upstream::{Tap, Tapped, Tcp, Upstream};
 
@@ -65,9 +66,29 @@ pub fn substitute(
 }
 
 /// Stops waiting for a server once it has failed its health check.
-struct Impatient<'a>(&'a Flag);
+struct Impatient<'a, T>(&'a Flag, &'a T);
 
-impl Tap for Impatient<'_> {
+impl<T: Tap> Tap for Impatient<'_, T> {
+    fn hides(&self, name: &[u8]) -> bool {
+        self.1.hides(name)
+    }
+
+    fn adds(&self) -> &[u8] {
+        self.1.adds()
+    }
+
+    async fn wants(&self, reply: &ReplyHead) -> bool {
+        self.1.wants(reply).await
+    }
+
+    fn has_room(&self, bytes: u64) -> bool {
+        self.1.has_room(bytes)
+    }
+
+    fn passes(&self, reply: &mut ReplyHead) -> bool {
+        self.1.passes(reply)
+    }
+
     fn has_fallback(&self) -> bool {
         true
     }
@@ -138,21 +159,29 @@ impl Worker {
         client: &mut Client,
         request: &Request,
     ) -> Served {
-        let error = if request.is_safe() && !request.has_body() {
-            match upstream.fetch(client, request, &Impatient(&self.outlook.replaceable)).await {
-                Ok(Tapped::Served(served)) => return served,
-                other => other.err(),
-            }
-        } else {
-            match upstream.try_serve(client, request).await {
-                Ok(served) => return served,
-                Err(error) => Some(error),
-            }
+        let error = match self.ask_server(upstream, client, request, &()).await {
+            Ok(Tapped::Served(served)) => return served,
+            other => other.err(),
         };
         Box::pin(self.retry(upstream, (view, target), client, request, error)).await
     }
 
-    async fn retry(
+    pub(super) async fn ask_server(
+        &self,
+        upstream: &Upstream<Tcp>,
+        client: &mut Client,
+        request: &Request,
+        tap: &impl Tap,
+    ) -> io::Result<Tapped> {
+        client.gather(request).await;
+        if client.can_repeat(request) {
+            upstream.fetch(client, request, &Impatient(&self.outlook.replaceable, tap)).await
+        } else {
+            Box::pin(upstream.fetch(client, request, tap)).await
+        }
+    }
+
+    pub(super) async fn retry(
         &self,
         upstream: &Upstream<Tcp>,
         (view, target): (&View, Target),
@@ -164,7 +193,7 @@ impl Worker {
         let timed_out = error.as_ref().is_some_and(|error| error.kind() == io::ErrorKind::TimedOut);
         if client.is_distributor() {
             // Silence has the node that holds the client try again, so no request goes in circles.
-            if request.is_safe() && !request.has_body() {
+            if client.can_repeat(request) {
                 return client.abort(Served { keep_alive: false, body_bytes: 0, status: 0 });
             }
         } else {

@@ -1,5 +1,6 @@
 //! Where the node cache meets routing and delivery.
 
+use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -10,9 +11,10 @@ use tokio::task::spawn_local;
 
 use super::{Delivery, View, Worker, fetch};
 use crate::caching::{Caching, Sources, id_of};
+use crate::client::{Client, Served};
 use crate::http::Request;
 use crate::node::Node;
-use crate::upstream::Upstream;
+use crate::upstream::{Tap, Tapped, Tcp, Upstream};
 
 /// A worker's handle on the cache, if there is one.
 pub(super) fn open(node: &Node, worker: usize) -> Option<Caching> {
@@ -31,6 +33,26 @@ impl Sources for ForTarget<'_> {
 
     fn origin(&self) -> &Delivery {
         &self.0.delivery
+    }
+
+    async fn ask(
+        &self,
+        server: &Upstream<Tcp>,
+        client: &mut Client,
+        request: &Request,
+        tap: &impl Tap,
+    ) -> io::Result<Tapped> {
+        self.0.ask_server(server, client, request, tap).await
+    }
+
+    async fn elsewhere(
+        &self,
+        server: &Upstream<Tcp>,
+        client: &mut Client,
+        request: &Request,
+        error: Option<io::Error>,
+    ) -> Served {
+        self.0.retry(server, (self.1, self.2), client, request, error).await
     }
 
     fn peer(&self, address: IpAddr) -> Option<Rc<Upstream<Self::Peer>>> {

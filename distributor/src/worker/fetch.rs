@@ -71,7 +71,8 @@ impl Worker {
             // Counted first, so that a client that has its reply finds it in the status.
             self.stats().forwarded.add();
             let (pool, watchful) = (self.pool(peer), Watchful { worker: self, peer });
-            if !request.is_safe() || request.has_body() {
+            client.gather(request).await;
+            if !client.can_repeat(request) {
                 if let Ok(served) = pool.try_serve(client, request).await {
                     return Some(served);
                 }

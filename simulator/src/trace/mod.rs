@@ -85,6 +85,17 @@ impl Trace {
         self.objects.iter().fold(0, |sum, object| sum.saturating_add(object.size))
     }
 
+    /// A trace that has all of these requests, and then all of them again.
+    pub fn twice(&self) -> io::Result<Self> {
+        let mut spool = Spool::default();
+        for request in self.requests().chain(self.requests()) {
+            let Request { object, size } = request?;
+            spool.push(Record { time: 0.0, object, size })?;
+        }
+        let doubled = |object: &Object| Object { requests: 2 * object.requests, ..object.clone() };
+        Ok(Self { objects: self.objects.iter().map(doubled).collect(), records: spool.finish()? })
+    }
+
     /// The requests, in order. An error is a failure to read the temporary file.
     pub fn requests(&self) -> Requests<'_> {
         Requests { objects: &self.objects, reader: self.records.reader() }

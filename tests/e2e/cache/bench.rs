@@ -14,11 +14,12 @@ fn rows(arguments: &[&str]) -> Vec<Value> {
 #[test]
 fn every_request_has_one_source() {
     let rows = rows(&["locality", "cooperation", "--requests=300"]);
-    assert_eq!(rows.len(), 7);
+    assert_eq!(rows.len(), 14);
     for row in rows {
         let share = |name: &str| row[name].as_f64().unwrap();
         let sum: f64 = ["local", "peer", "collapsed", "origin"].map(share).iter().sum();
-        assert!((sum - 1.0).abs() < 1e-9 && share("simulated_origin") > 0.0, "{row}");
+        assert!((sum - 1.0).abs() < 1e-9, "{row}");
+        assert!(row["warm"] == true || share("simulated_origin") > 0.0, "{row}");
     }
 }
 

@@ -49,6 +49,27 @@ fn a_download_outlives_a_rolling_restart_in_l43() {
 }
 
 #[test]
+fn an_adopted_connection_is_waited_for_while_new_ones_go_elsewhere() {
+    // `lb` has no dispatcher that could keep requests away.
+    let recipe = alert().nginx("").adopt("127.0.0.1:8080").set("dispatch.policy", "lb");
+    let cluster = recipe.start().unwrap();
+    let (mut browser, pages) = (Browser::open(&cluster), cluster.site().pages());
+    browser.get(&pages[0]);
+    let owner = browser.owner(&cluster);
+    assert!(!command(&cluster, &["drain", &owner, "--timeout", "1"]).status.success());
+    wait_until_seen(&cluster, &owner, "draining");
+    let before = backend(&cluster, &owner).adopted;
+    let load = handoff_lab::Load::new(cluster.service(), pages);
+    load.run(cluster.client()).unwrap().all_correct().unwrap();
+    assert_eq!(backend(&cluster, &owner).adopted, before);
+    let failures = BACKENDS.map(|name| backend(&cluster, name).handoff_failures);
+    assert!(failures.iter().all(|failures| failures.is_empty()), "{failures:?}");
+    browser.get(&pages[1]);
+    drop(browser);
+    succeeds(command(&cluster, &["drain", &owner]));
+}
+
+#[test]
 fn a_download_under_tls_moves_with_its_session() {
     let cluster = recipe().backends(3).tls().pages([LARGE / 2]).start().unwrap();
     let page = &cluster.site().pages()[0];

@@ -1,14 +1,15 @@
 //! Each failure under load, with every body checked.
 
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use handoff_cluster::config::Role;
-use handoff_lab::{Cluster, wait_until};
+use handoff_lab::{Cluster, Origin, wait_until};
 use nix::sys::signal::{Signal, killpg};
 
 use super::traffic::Traffic;
 use super::*;
-use crate::support::{succeeds, total};
+use crate::support::{exchange, succeeds, total};
 
 /// Drops what `node` receives, if it matches.
 fn drop_input(cluster: &Cluster, node: &str, matching: &str) {
@@ -64,7 +65,16 @@ fn a_backend_that_is_killed_hangs_or_is_cut_off_is_avoided_and_rejoins() {
 
 #[test]
 fn no_request_fails_when_a_server_hangs_or_dies() {
-    let cluster = alert().nginx("").set("health.check_interval", "500ms").start().unwrap();
+    a_server_hangs_and_dies(alert());
+}
+
+#[test]
+fn no_request_fails_when_a_server_behind_a_cache_hangs_or_dies() {
+    a_server_hangs_and_dies(alert().set("cache.size", "1MiB"));
+}
+
+fn a_server_hangs_and_dies(recipe: Recipe) {
+    let cluster = recipe.nginx("").set("health.check_interval", "500ms").start().unwrap();
     let (traffic, nginx) = (Traffic::start(&cluster), cluster.nginx("b2").unwrap());
     wait_until_used(&cluster, "b2");
     killpg(nginx.pid(), Signal::SIGSTOP).unwrap();
@@ -81,6 +91,32 @@ fn no_request_fails_when_a_server_hangs_or_dies() {
     nginx.signal(Signal::SIGQUIT).unwrap();
     wait_until_seen(&cluster, "b2", "unhealthy");
     traffic.finish();
+}
+
+#[test]
+fn only_idempotent_requests_that_a_server_drops_go_to_another() {
+    let cluster = Origin::behind(alert()).start().unwrap();
+    let tries = Arc::new(Mutex::new(Vec::new()));
+    let seen = tries.clone();
+    // A node that has a request before any other drops it, once it has read all of it.
+    let _origin = Origin::start(&cluster, move |node, head, to| {
+        let mut tries = seen.lock().unwrap();
+        tries.extend(head.contains(" /thing ").then_some(node));
+        if tries.first() == Some(&node) && head.contains(" /thing ") {
+            return Err(std::io::ErrorKind::Other.into());
+        }
+        to.write_all(b"HTTP/1.1 204 No Content\r\n\r\n")
+    });
+    let cases = [("DELETE", 0, 204), ("PUT", 5, 204), ("PUT", 100_000, 502), ("POST", 5, 502)];
+    for (method, length, status) in cases {
+        BACKENDS.iter().for_each(|name| wait_until_seen(&cluster, name, "serving"));
+        tries.lock().unwrap().clear();
+        let fields = format!("Host: lab\r\nConnection: close\r\nContent-Length: {length}");
+        let request = format!("{method} /thing HTTP/1.1\r\n{fields}\r\n\r\n{}", "x".repeat(length));
+        let reply = exchange(&cluster, request.as_bytes());
+        assert!(reply.starts_with(&format!("HTTP/1.1 {status} ")), "{method} {length}: {reply}");
+        assert_eq!(tries.lock().unwrap().len() > 1, status == 204, "{method} {length}");
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! One workload, live and simulated, on nodes whose origins are as slow as a disk.
 
 use std::io::Write;
+use std::mem::take;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
@@ -14,8 +15,9 @@ use super::failed;
 use crate::{Cluster, Load, Origin, Page, Result};
 
 const NODES: usize = 4;
-/// An origin does one fetch at a time. Each takes this many seconds, and more for each 4 KiB.
-const SEEK: f64 = 10e-3;
+/// An origin does one fetch at a time. Each takes the seconds of a seek in Pai et al., and more for
+/// each 4 KiB.
+const SEEK: f64 = 28e-3;
 const TRANSFER: f64 = 150e-6;
 
 /// A dispatching policy, a replacement policy, and with cooperation, the N of N-chance.
@@ -34,7 +36,7 @@ pub(super) const CACHES: &[Contestant] = &[
     ("wrr", "weighted-lfu", Some(2)),
 ];
 
-/// One contestant on one workload, from cold caches. Shares are of all requests, from 0 to 1.
+/// One contestant on one pass through a workload. Shares are of all requests, from 0 to 1.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Replay {
@@ -42,13 +44,15 @@ pub struct Replay {
     pub workload: String,
     /// Its policies.
     pub contestant: String,
+    /// Whether this is the second pass. The first starts from empty caches.
+    pub warm: bool,
     /// Each node's cache, in bytes.
     pub cache: u64,
     /// The requests made. Every reply was checked.
     pub requests: u64,
     /// Requests a second.
     pub rate: f64,
-    /// That rate over the first contestant's.
+    /// That rate over the first contestant's in the same pass.
     pub ratio: f64,
     /// Answered from the node's own memory.
     pub local: f64,
@@ -92,8 +96,8 @@ pub(super) fn origin(
     })
 }
 
-fn simulate(trace: &Trace, (policy, eviction, chances): Contestant, cache: u64) -> Result<Run> {
-    let mut sweep = Sweep::default();
+fn simulate(trace: &Trace, contestant: Contestant, cache: u64, warm: bool) -> Result<Run> {
+    let ((policy, eviction, chances), mut sweep) = (contestant, Sweep::default());
     sweep.policies = vec![policy.parse().map_err(failed)?];
     sweep.evictions = vec![eviction.parse().map_err(failed)?];
     (sweep.nodes, sweep.caches, sweep.costs) = (vec![NODES], vec![cache], Hardware::Today.costs());
@@ -101,7 +105,13 @@ fn simulate(trace: &Trace, (policy, eviction, chances): Contestant, cache: u64) 
         sweep.costs.set(name, &format!("{seconds}s")).map_err(failed)?;
     }
     (sweep.cooperate, sweep.n_chance) = (chances.is_some(), chances.unwrap_or(0));
-    sweep.run(trace, |_| {}).map_err(failed)?.pop().ok_or_else(|| failed("nothing was simulated"))
+    sweep.warm_up = if warm { 0.5 } else { 0.0 };
+    let twice = warm.then(|| trace.twice()).transpose().map_err(failed)?;
+    sweep
+        .run(twice.as_ref().unwrap_or(trace), |_| {})
+        .map_err(failed)?
+        .pop()
+        .ok_or_else(|| failed("nothing was simulated"))
 }
 
 pub(super) fn run(
@@ -116,13 +126,13 @@ pub(super) fn run(
     let (cache, mut rows) = ((trace.site_bytes() / 3).max(1 << 10), Vec::<Replay>::new());
     for &contestant in contestants {
         let (policy, eviction, chances) = contestant;
-        let simulated = simulate(trace, contestant, cache)?;
         let recipe = Origin::behind(Cluster::builder(binary)).backends(NODES as u8).pages([]);
         let cluster = recipe
             .set("dispatch.policy", policy)
             // A late decision or peer would measure the fallback instead.
             .set("dispatch.min_wait", "2s")
             .set("cache.peer_timeout", "5s")
+            .set("limits.workers", (super::super::cores() / NODES).max(1) as i64)
             .set("cache.size", format!("{cache}B"))
             .set("cache.eviction", eviction)
             .set("cache.cooperate", chances.is_some())
@@ -145,30 +155,46 @@ pub(super) fn run(
         let met = Some((NODES * (NODES - 1)) as u64);
         crate::wait_until("the caches to meet", || counted("peers_up").ok() == met)?;
 
-        let load = Load::new(cluster.service(), &pages).concurrency(simulated.concurrency as usize);
-        let report = load.run(cluster.client())?.all_correct()?;
-        let disks = disks.iter().map(|disk| *disk.lock().unwrap_or_else(PoisonError::into_inner));
-        let share = |count: u64| count as f64 / report.correct as f64;
-        let worked: Duration = disks.clone().map(|disk| disk.1).sum();
-        rows.push(Replay {
-            workload: workload.into(),
-            contestant: match chances {
-                None => format!("{policy}, {eviction}"),
-                Some(0) => format!("{policy}, {eviction}, cooperating"),
-                Some(chances) => format!("{policy}, {eviction}, {chances}-chance"),
-            },
-            cache,
-            requests: report.correct,
-            rate: report.rate(),
-            ratio: rows.first().map_or(1.0, |first| report.rate() / first.rate),
-            local: share(counted("local_hits")?),
-            peer: share(counted("peer_hits")?),
-            collapsed: share(counted("collapsed")?),
-            origin: share(disks.map(|disk| disk.2).sum()),
-            simulated_origin: simulated.disk_reads as f64 / simulated.requests as f64,
-            n_chance: share(counted("n_chance_hits")?),
-            origin_busy: worked.div_duration_f64(report.elapsed) / NODES as f64,
-        });
+        let totals = || ["local_hits", "peer_hits", "collapsed", "n_chance_hits"].map(counted);
+        for warm in [false, true] {
+            let (simulated, before) = (simulate(trace, contestant, cache, warm)?, totals());
+            let load = Load::new(cluster.service(), &pages);
+            let report = load.concurrency(simulated.concurrency as usize).run(cluster.client())?;
+            let report = report.all_correct()?;
+            let share = |count: u64| count as f64 / report.correct as f64;
+            let mut shares = [0.0; 4];
+            for ((slot, after), before) in shares.iter_mut().zip(totals()).zip(before) {
+                *slot = share(after? - before?);
+            }
+            let [local, peer, collapsed, n_chance] = shares;
+            let (mut worked, mut fetches) = (Duration::ZERO, 0);
+            for disk in disks.iter() {
+                let mut disk = disk.lock().unwrap_or_else(PoisonError::into_inner);
+                (worked, fetches) = (worked + take(&mut disk.1), fetches + take(&mut disk.2));
+            }
+            let first = rows.iter().find(|row| row.warm == warm);
+            rows.push(Replay {
+                workload: workload.into(),
+                contestant: match chances {
+                    None => format!("{policy}, {eviction}"),
+                    Some(0) => format!("{policy}, {eviction}, cooperating"),
+                    Some(chances) => format!("{policy}, {eviction}, {chances}-chance"),
+                },
+                warm,
+                cache,
+                requests: report.correct,
+                rate: report.rate(),
+                ratio: first.map_or(1.0, |first| report.rate() / first.rate),
+                local,
+                peer,
+                collapsed,
+                origin: share(fetches),
+                simulated_origin: simulated.disk_reads as f64 / simulated.requests as f64,
+                n_chance,
+                origin_busy: worked.div_duration_f64(report.elapsed) / NODES as f64,
+            });
+        }
     }
+    rows.sort_by_key(|row| row.warm);
     Ok(rows)
 }
