@@ -1,7 +1,7 @@
 //! Many short connections that reuse addresses and ports.
 
 use handoff_cluster::config::{Role, XdpMode};
-use handoff_lab::{Cluster, Host, Load, Recipe, wait_for};
+use handoff_lab::{Cluster, Host, Load, Recipe, wait_for, wait_until};
 
 use crate::support::*;
 
@@ -23,6 +23,11 @@ fn churn(recipe: Recipe, timestamps: bool, connections: u64) {
     let load = Load::new(cluster.service(), cluster.site().pages()).concurrency(64);
     // Links between nodes are opened when first needed, and are no leak.
     load.clone().requests(2000).run(client).unwrap().all_correct().unwrap();
+    // The forwarder opens its own only to ask about connections that have lasted.
+    let lasting = Vec::from_iter((0..64).map(|_| client.connect(cluster.service()).unwrap()));
+    wait_until("them to be steered", || forwarder(&cluster).flows >= 64).unwrap();
+    drop(lasting);
+    wait_for_empty_tables(&cluster);
     let (before, open) = (backends(&cluster), descriptors(&cluster));
 
     let nodes = ["fe1", "b1", "b2", "b3", "b4"].map(|name| cluster.host(name).unwrap());

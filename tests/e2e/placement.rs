@@ -34,7 +34,8 @@ fn recipe_of(policy: Policy) -> Recipe {
     let recipe = recipe().pages([LARGE]).nginx("rewrite ^ /0.bin break;");
     // No answer is late, however loaded the machine.
     let recipe = recipe.set("dispatch.policy", policy.name()).set("dispatch.min_wait", "30s");
-    let recipe = recipe.set("pool", pools).set("rule", rules);
+    // A lease would show a changed decision one request late.
+    let recipe = recipe.set("dispatch.leases", false).set("pool", pools).set("rule", rules);
     let alone =
         |recipe: Recipe, (index, name)| recipe.set(&format!("pool.{index}.backends"), vec![name]);
     NODES.into_iter().enumerate().fold(recipe, alone)
@@ -183,6 +184,16 @@ fn lard_moves_an_overloaded_target_where_lard_r_gives_it_a_second_back_end() {
         drop(held);
         site.finish();
     }
+}
+
+#[test]
+fn a_leased_target_leaves_its_back_end_once_that_is_overloaded() {
+    let site = Site::start(easily_overloaded(Policy::Lard).set("dispatch.leases", true));
+    let first = site.home("/");
+    let held = site.load(first, 9);
+    wait_until("every lease to end", || !site.servers("/").contains(&first)).unwrap();
+    drop(held);
+    site.finish();
 }
 
 #[test]

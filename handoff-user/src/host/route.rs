@@ -5,11 +5,13 @@ use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP};
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::RouteNetlinkMessage::{GetNeighbour, GetRoute, NewNeighbour, NewRoute};
+use netlink_packet_route::RouteNetlinkMessage::{
+    DelRoute, GetNeighbour, GetRoute, NewNeighbour, NewRoute,
+};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage};
+use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteFlags, RouteMessage};
 
 use super::Interface;
 use super::netlink::ask;
@@ -67,6 +69,22 @@ pub fn default_interfaces() -> Result<Vec<u32>, Error> {
         }
     }
     Ok(indexes)
+}
+
+/// Removes what redirects have taught the kernel, and with it the path MTUs that it has learned.
+pub(super) fn forget_learned_ipv6_routes(interface: &Interface) -> Result<(), Error> {
+    let mut all = RouteMessage::default();
+    all.header.address_family = AddressFamily::Inet6;
+    for answer in ask(GetRoute(all), NLM_F_DUMP).during("netlink(RTM_GETROUTE)")? {
+        if let NewRoute(route) = answer
+            && route.header.flags.contains(RouteFlags::Cloned)
+            && route.attributes.contains(&RouteAttribute::Oif(interface.index))
+        {
+            // It may have expired since.
+            let _ = ask(DelRoute(route), 0);
+        }
+    }
+    Ok(())
 }
 
 pub(crate) struct Neighbour {

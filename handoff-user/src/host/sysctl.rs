@@ -59,7 +59,8 @@ pub(crate) fn accept_routed_replies(interface: &Interface) -> Result<(), Error> 
 /// Keeps a back-end's IPv6 replies on their way through the front-end. Linux always sends a redirect
 /// where it knows a shorter way, and a TCP socket takes one from any address.
 pub(crate) fn ignore_redirects(interface: &Interface) -> Result<(), Error> {
-    set_sysctl(&format!("ipv6/conf/{}/accept_redirects", interface.name), 0)
+    set_sysctl(&format!("ipv6/conf/{}/accept_redirects", interface.name), 0)?;
+    super::route::forget_learned_ipv6_routes(interface)
 }
 
 /// Lets a front-end route packets that its forwarder has translated and left to the kernel.

@@ -1,7 +1,7 @@
 //! Every layout carries connections, and moves them.
 
-use handoff_cluster::config::{Mode, XdpMode};
-use handoff_lab::{Layout, Stack};
+use handoff_cluster::config::{Mode, Role, XdpMode};
+use handoff_lab::{Layout, Stack, wait_until};
 
 use super::*;
 
@@ -86,9 +86,26 @@ fn downloads_pass_a_1280_byte_hop_before_and_after_a_move(recipe: Recipe) {
 
 #[test]
 fn a_front_ends_redirects_do_not_lead_ipv6_replies_around_it() {
-    // The client is on the back-ends' link, and its questions for their status draw the redirects.
-    let cluster = small().mode(Mode::L43).stack(Stack::V6).start().unwrap();
-    assert_serves(&cluster);
-    let route = cluster.host("b1").unwrap().run("ip", &["route", "get", "fd77::c8"]).unwrap();
-    assert!(String::from_utf8(route).unwrap().contains(" via "));
+    let mut cluster =
+        small().nginx("listen [::]:8081;").mode(Mode::L43).stack(Stack::V6).build().unwrap();
+    let is_via_front_end = |cluster: &Cluster| {
+        let route = cluster.host("b1").unwrap().run("ip", &["route", "get", "fd77::c8"]).unwrap();
+        String::from_utf8(route).unwrap().contains(" via ")
+    };
+    // The client is on the back-ends' link, so its own traffic with them draws redirects.
+    let talk = |cluster: &Cluster| {
+        let url = format!("http://[{}]:8081/", cluster.config().backends[0].address);
+        cluster.client().run("curl", &["--disable", "--silent", "--max-time", "60", &url]).unwrap();
+    };
+    cluster.start(Role::Forwarder, &["fe1"]).unwrap();
+    let redirected = || {
+        talk(&cluster);
+        !is_via_front_end(&cluster)
+    };
+    wait_until("a redirect to be taken", redirected).unwrap();
+    let backends = Vec::from_iter(cluster.config().backends.iter().map(|node| node.name.clone()));
+    cluster.start(Role::Distributor, &backends).unwrap();
+    cluster.start(Role::Dispatcher, &["d1"]).unwrap();
+    talk(&cluster);
+    assert!(is_via_front_end(&cluster));
 }
