@@ -64,20 +64,17 @@ impl Loads {
         self.update(node, self.nodes[node].load, up);
     }
 
+    #[inline(always)]
     fn update(&mut self, index: usize, load: u64, up: bool) {
         let level = self.level_at(index, load);
         let (node, weight) = (&mut self.nodes[index], u64::from(self.layout.nodes[index].weight));
+        let share = |load, up| if up { (load, weight) } else { (0, 0) };
+        let (old, new) = (share(node.load, node.up), share(load, up));
         for &(pool, seat) in &node.seats {
             let pool = &mut self.pools[usize::from(pool)];
             pool.ranking.set(seat.into(), level, up);
-            if node.up {
-                pool.load -= u128::from(node.load);
-                pool.weight -= weight;
-            }
-            if up {
-                pool.load += u128::from(load);
-                pool.weight += weight;
-            }
+            pool.load = pool.load + u128::from(new.0) - u128::from(old.0);
+            pool.weight = pool.weight + new.1 - old.1;
         }
         (node.load, node.level, node.up) = (load, level, up);
         self.order[index] = if up { level.min(1 << 47) << 16 | index as u64 } else { u64::MAX };

@@ -178,6 +178,7 @@ impl Policy {
     }
 
     /// Places a request.
+    #[inline]
     pub fn decide(&mut self, mut request: Request, now: Duration) -> Decision {
         request.target = self.known(request.target);
         request.at = request.at.min(self.loads.layout.nodes.len() - 1);
@@ -189,6 +190,7 @@ impl Policy {
     }
 
     /// Takes a node's present load. Call it at every change.
+    #[inline]
     pub fn report(&mut self, node: usize, load: Load, now: Duration) -> Option<News> {
         self.loads.layout.nodes.get(node)?;
         self.algorithm.report(&mut self.loads, node, load, now)
@@ -220,6 +222,7 @@ impl Policy {
 
     /// `lard` and `lard-r`: the target's node, if it has exactly one. It keeps the target for as
     /// long as it is up and its load is at most `t_high`.
+    #[inline]
     pub fn home(&self, target: Target) -> Option<usize> {
         self.algorithm.home(self.known(target))
     }

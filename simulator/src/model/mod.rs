@@ -103,13 +103,14 @@ pub(crate) fn run(
     let first = concurrency.min(trace.request_count());
     (0..first).for_each(|_| cluster.admit());
     let (mut finished, mut saved_before) = (0, 0);
-    while let Some(event) = cluster.events.pop() {
-        let Event::Wake(job) = event else {
+    while let Some(event) = cluster.events.advance() {
+        let Event::Wake(line) = event else {
             if let Some(request) = requests.next(&cluster).map_err(Error::Spool)? {
                 cluster.decide(request);
             }
             continue;
         };
+        let job = cluster.events.take(line);
         match job.step {
             Step::SetUp => cluster.set_up(job),
             Step::Fetch => cluster.fetch(job),

@@ -34,6 +34,7 @@ impl Cluster {
         }
     }
 
+    #[inline(always)]
     pub(super) fn set_up(&mut self, job: Job) {
         let Job { node, source, .. } = job;
         match source {
@@ -79,6 +80,7 @@ impl Cluster {
     }
 
     /// Sends the next block, after some `other` work.
+    #[inline(always)]
     pub(super) fn send(&mut self, job: Job, other: f64) {
         let bytes = self.next_bytes(job);
         let job = Job { sent: job.sent + bytes, ..job };
@@ -90,12 +92,14 @@ impl Cluster {
         }
         self.after_computing(job, job.node, work + self.costs.teardown, Step::Finish);
         if job.source == Source::Disk {
-            let sharing = self
-                .reads
-                .remove(&(self.reader(job.node, job.object), job.object))
-                .unwrap_or_default();
-            sharing.into_iter().for_each(|job| self.send(job, 0.0));
+            self.end_read(job.node, job.object);
         }
+    }
+
+    /// Lets the jobs go on that shared a read.
+    fn end_read(&mut self, node: u16, object: u32) {
+        let sharing = self.reads.remove(&(self.reader(node, object), object));
+        sharing.into_iter().flatten().for_each(|job| self.send(job, 0.0));
     }
 
     pub(super) fn transmitting(&self, bytes: u64) -> f64 {
@@ -111,6 +115,7 @@ impl Cluster {
         }
     }
 
+    #[inline(always)]
     fn after_computing(&mut self, job: Job, node: u16, work: f64, next: Step) {
         let done = self.compute(node.into(), work);
         self.events.served_at(node.into(), done, Job { step: next, ..job });

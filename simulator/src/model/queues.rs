@@ -29,10 +29,12 @@ impl Server {
 }
 
 /// What happens next.
+#[derive(Clone, Copy)]
 pub(super) enum Event {
     /// The oldest request that has no node yet gets one.
     Decision,
-    Wake(Job),
+    /// The first job in this line wakes.
+    Wake(usize),
 }
 
 /// Future events, in lines that are each in order of time. Only the heads of the lines compete, so
@@ -41,9 +43,9 @@ pub(super) enum Event {
 pub(super) struct Events {
     pub now: f64,
     decision: u64,
-    handoffs: Line,
-    /// The work of each CPU and of each disk.
-    servers: Vec<Line>,
+    /// The work of each CPU and of each disk, and last the handoffs.
+    lines: Vec<Line>,
+    /// Of all lines but the last.
     heads: Least,
 }
 
@@ -55,18 +57,10 @@ impl Line {
         self.0.front().map_or(NEVER, |event| event.0)
     }
 
+    #[inline(always)]
     fn push(&mut self, time: f64, job: Job) {
         debug_assert!(self.0.back().is_none_or(|last| last.0 <= time.to_bits()));
         self.0.push_back((time.to_bits(), job));
-    }
-
-    fn pop(&mut self) -> Option<(u64, Event)> {
-        let (time, job) = self.0.pop_front()?;
-        if self.0.is_empty() {
-            // This rewinds the ring, so that a quiet line stays in the processor's cache.
-            self.0.clear();
-        }
-        Some((time, Event::Wake(job)))
     }
 }
 
@@ -74,41 +68,61 @@ const NEVER: u64 = u64::MAX;
 
 impl Events {
     pub fn new(servers: usize) -> Self {
-        let (heads, servers) = (Least::new(servers, NEVER), vec![Line::default(); servers]);
-        Self { now: 0.0, decision: NEVER, handoffs: Line::default(), servers, heads }
+        let (heads, lines) = (Least::new(servers, NEVER), vec![Line::default(); servers + 1]);
+        Self { now: 0.0, decision: NEVER, lines, heads }
+    }
+
+    fn handoffs(&self) -> usize {
+        self.lines.len() - 1
     }
 
     pub fn decide_at(&mut self, time: f64) {
         self.decision = time.to_bits();
     }
 
+    #[inline(always)]
     pub fn handed_off_at(&mut self, time: f64, job: Job) {
-        self.handoffs.push(time, job);
+        let line = self.handoffs();
+        self.lines[line].push(time, job);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn served_at(&mut self, server: usize, time: f64, job: Job) {
-        if self.servers[server].0.is_empty() {
+        if self.lines[server].0.is_empty() {
             self.heads.set(server, time.to_bits());
         }
-        self.servers[server].push(time, job);
+        self.lines[server].push(time, job);
     }
 
     /// Moves the clock to the next event.
-    #[inline]
-    pub fn pop(&mut self) -> Option<Event> {
-        let ((server, time), handoff) = (self.heads.get(), self.handoffs.head());
-        let (time, event) = if self.decision < handoff.min(time) {
+    #[inline(always)]
+    pub fn advance(&mut self) -> Option<Event> {
+        let ((server, served), handoff) = (self.heads.get(), self.lines[self.handoffs()].head());
+        let (time, event) = if self.decision < handoff.min(served) {
             (std::mem::replace(&mut self.decision, NEVER), Event::Decision)
-        } else if handoff < time {
-            self.handoffs.pop()?
         } else {
-            let event = self.servers[server].pop()?;
-            self.heads.set(server, self.servers[server].head());
-            event
+            let line = if handoff < served { self.handoffs() } else { server };
+            (self.lines[line].0.front()?.0, Event::Wake(line))
         };
         // Times that agree to some twelve digits may come in either order.
         self.now = self.now.max(f64::from_bits(time));
         Some(event)
+    }
+
+    /// Takes the job that wakes. Carried inside an [`Event`], it would be copied piece by piece.
+    #[inline(always)]
+    pub fn take(&mut self, line: usize) -> Job {
+        let jobs = &mut self.lines[line].0;
+        let job = jobs[0].1;
+        if jobs.len() == 1 {
+            // This rewinds the ring, so that a quiet line stays in the processor's cache.
+            jobs.clear();
+        } else {
+            jobs.pop_front();
+        }
+        if line != self.handoffs() {
+            self.heads.set(line, self.lines[line].head());
+        }
+        job
     }
 }
