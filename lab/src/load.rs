@@ -26,6 +26,7 @@ pub struct Load<'a> {
     requests: u64,
     concurrency: usize,
     time_limit: Duration,
+    interval: Duration,
     progress: ProgressBar,
 }
 
@@ -90,8 +91,8 @@ impl<'a> Load<'a> {
     /// One request for each page, one at a time.
     pub fn new(server: SocketAddr, pages: &'a [Page]) -> Self {
         let (requests, time_limit) = (pages.len() as u64, Duration::from_secs(600));
-        let progress = ProgressBar::hidden();
-        Self { server, pages, order: &[], requests, concurrency: 1, time_limit, progress }
+        let (interval, progress) = (Duration::ZERO, ProgressBar::hidden());
+        Self { server, pages, order: &[], requests, concurrency: 1, time_limit, interval, progress }
     }
 
     /// Asks for the pages at these positions, instead of for each in turn.
@@ -112,6 +113,11 @@ impl<'a> Load<'a> {
     /// When to stop starting requests. The default is ten minutes.
     pub fn time_limit(self, time_limit: Duration) -> Self {
         Self { time_limit, ..self }
+    }
+
+    /// Starts no more than one request in each `interval`, on average.
+    pub fn every(self, interval: Duration) -> Self {
+        Self { interval, ..self }
     }
 
     /// Shows a progress bar, if standard error is a terminal.
@@ -167,6 +173,9 @@ impl Run<'_> {
             if number >= load.requests {
                 break;
             }
+            thread::sleep(
+                load.interval.mul_f64(number as f64).saturating_sub(self.start.elapsed()),
+            );
             let ordered = number.checked_rem(load.order.len() as u64);
             let page = ordered.map_or(number, |at| load.order[at as usize].into());
             let (request, body) = &self.exchanges[(page % self.exchanges.len() as u64) as usize];

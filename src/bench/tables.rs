@@ -105,9 +105,10 @@ fn idle(idle: &Idle) -> String {
 fn scaling(rows: &[Scale]) -> String {
     let cells = |row: &Scale| {
         let shape = [row.distributors.into(), row.backends.to_string()];
-        let times = [row.distributors_us, row.busiest_us, row.dispatcher_us].map(micros);
+        let times =
+            [row.distributors_us, row.busiest_us, row.dispatcher_us, row.paced_us].map(micros);
         [&shape[..], &[spread(row.rate), percent(row.handed_off)], &times].concat()
     };
-    let header = "accepting,back-ends,requests/s,moved,distributors,the busiest,dispatcher";
+    let header = "accepting,back-ends,requests/s,moved,distributors,the busiest,dispatcher,paced";
     table(&Vec::from_iter(header.split(',')), 1, rows.iter().map(cells))
 }

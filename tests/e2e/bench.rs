@@ -56,6 +56,7 @@ fn decisions_idle_memory_and_scaling_are_measured() {
     let number = |pointer| report.pointer(pointer).and_then(Value::as_f64).unwrap();
     assert!(number("/decisions/2/per_core/median") > 0.0, "{report}");
     assert!(number("/idle/bytes_each") > 0.0, "{report}");
+    assert!(number("/scaling/0/paced_us") > 0.0, "{report}");
     // A single distributor at the front gives every connection away.
     assert!(number("/scaling/0/handed_off") > 0.0, "{report}");
     assert!(number("/scaling/1/handed_off") > 0.99, "{report}");

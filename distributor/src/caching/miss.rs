@@ -4,14 +4,15 @@ use std::cell::{Cell, RefCell};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use handoff_cache::global::{Arrival, Step};
 use handoff_cache::space::{Millis, Ticket};
 
+use super::block::Room;
 use super::reply::{self, NAME, put_status};
 use super::rules::{self, Head, is_any};
 use super::shared::{Event, Flight, Landing};
-use super::stored::{Body, Room, Stored, Variants};
+use super::stored::{Body, Stored, Variants};
 use super::{Absent, Caching, LOAD, Sources, Wanted};
 use crate::client::{Client, Served};
 use crate::files::Files;
@@ -142,10 +143,12 @@ impl<'a> Miss<'a> {
         };
         let (head, born) = (file.head(), cache.clock.now());
         let same = |stale: &&Stored| stale.head().get("etag") == Head(&head).get("etag");
+        let bytes;
         let (body, source) = match self.stale.as_ref().filter(same) {
-            Some(stale) => (stale.body.clone(), Event::Revalidated),
+            Some(stale) => (Body::Of(stale), Event::Revalidated),
             None if Room::default().grow(file.size(), cache.body_limit()) => {
-                (Bytes::from(file.read().ok()?).into(), Event::Miss)
+                bytes = file.read().ok()?;
+                (Body::New(&bytes), Event::Miss)
             }
             None => return None,
         };
@@ -154,13 +157,13 @@ impl<'a> Miss<'a> {
 
     /// Stores a whole reply if it may be, and shares it with those who wait. `new` says that the
     /// origin has just sent this body.
-    fn take(&self, reply: (u16, Head<'_>, Body), born: Millis, event: Event, new: bool) -> Got {
+    fn take(&self, reply: (u16, Head<'_>, Body<'_>), born: Millis, event: Event, new: bool) -> Got {
         let ((code, head, body), cache) = (reply, self.caching.cache());
         let lifetime = rules::lifetime(code, head, &self.wanted.wishes, cache.unstated);
-        let lifetime = lifetime.filter(|_| body.0.len() as u64 <= cache.config.max_object());
+        let lifetime = lifetime.filter(|_| body.bytes().len() as u64 <= cache.config.max_object());
         let stored =
             Stored::new(code, head, body, [born, lifetime.unwrap_or(0)], self.wanted.asker);
-        let changed = new && self.stale.as_ref().is_some_and(|old| old.body.0 != stored.body.0);
+        let changed = new && self.stale.as_ref().is_some_and(|old| old.body() != stored.body());
         let kept = match lifetime {
             Some(_) => {
                 self.keep(&stored, if changed { Arrival::Changed } else { self.arrival.get() })
@@ -265,14 +268,9 @@ impl<'a, 'm> Fetch<'a, 'm> {
         let (head, born) = (Head(&reply.lines), self.born.get());
         if let Some(stale) = validated {
             let head = stale.head().refreshed(head);
-            return self.miss.take(
-                (stale.code, Head(&head), stale.body.clone()),
-                born,
-                event,
-                false,
-            );
+            return self.miss.take((stale.code, Head(&head), Body::Of(stale)), born, event, false);
         }
-        self.miss.take((reply.code, head, body.freeze().into()), born, event, self.home.is_none())
+        self.miss.take((reply.code, head, Body::New(&body)), born, event, self.home.is_none())
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! [`rules`] says what may be stored, [`miss`] gets what is not, and [`peers`] joins the nodes.
 
+mod block;
 mod forward;
 mod fuzz;
 mod miss;

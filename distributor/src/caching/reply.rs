@@ -50,7 +50,7 @@ fn select(stored: &Stored, request: &Request) -> Selection {
     let ranged =
         stored.code == 200 && !request.is_head() && request.values("if-range").all(current);
     let wanted = request.values("range").next().filter(|_| ranged);
-    match wanted.and_then(|value| range::parse(value, stored.body.0.len() as u64)) {
+    match wanted.and_then(|value| range::parse(value, stored.body().len() as u64)) {
         None => Selection::Whole,
         Some(parts) if parts.is_empty() => Selection::Unsatisfiable,
         Some(parts) => Selection::Parts(parts),
@@ -72,7 +72,7 @@ fn compose<'a>(
     request: &Request,
     out: &mut BytesMut,
 ) -> (u16, Vec<Stretch<'a>>) {
-    let (head, body) = (stored.head(), &stored.body.0[..]);
+    let (head, body) = (stored.head(), stored.body());
     let part = |out: &mut BytesMut, Range { start, end }: Range<u64>| {
         let _ = write!(out, "Content-Range: bytes {start}-{}/{}\r\n", end - 1, body.len());
         &body[start as usize..end as usize]
@@ -123,7 +123,7 @@ pub async fn send(
     did: &str,
 ) -> Served {
     client.consume_head(request);
-    let inline = if stored.body.0.len() <= MAX_INLINE { stored.body.0.len() } else { 0 };
+    let inline = if stored.body().len() <= MAX_INLINE { stored.body().len() } else { 0 };
     let mut out = BytesMut::with_capacity(stored.head().0.len() + 192 + inline);
     let (status, mut stretches) = compose(stored, request, &mut out);
     let length = |all: &[Stretch<'_>]| all.iter().map(|it| (it.0.len() + it.1.len()) as u64).sum();

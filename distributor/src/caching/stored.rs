@@ -1,64 +1,32 @@
-//! Stored replies, and the memory that their bodies take.
-
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+//! Stored replies.
 
 use bytes::Bytes;
 use handoff_cache::space::{Id, Millis, Object};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
+use smallvec::SmallVec;
 
+use super::block::Block;
 use super::rules::{Head, Wishes, is_any};
 use crate::http::Request;
 use crate::http::fields::list;
 
 /// The most replies kept for one URL.
 const MAX_VARIANTS: usize = 16;
-/// What a reply takes beside its head and body: its slot, its place in the policy's order, and the
-/// allocator's share.
-const OVERHEAD: u64 = 448;
 
-/// The bytes of all bodies in this process: stored, arriving, or evicted and still being sent.
-static IN_BODIES: AtomicU64 = AtomicU64::new(0);
-
-/// Bytes that count among those of all bodies while it exists.
-#[derive(Default)]
-pub struct Room(u64);
-
-impl Room {
-    /// Grows to `bytes`, unless all bodies together would then pass `limit`.
-    pub fn grow(&mut self, bytes: u64, limit: u64) -> bool {
-        let more = bytes.saturating_sub(self.0);
-        self.0 += more;
-        IN_BODIES.fetch_add(more, Relaxed) + more <= limit || more == 0
-    }
+/// Where a reply's body comes from.
+#[derive(Clone, Copy)]
+pub enum Body<'a> {
+    New(&'a [u8]),
+    /// A reply that is still right. The two share one copy.
+    Of(&'a Stored),
 }
 
-impl Drop for Room {
-    fn drop(&mut self) {
-        IN_BODIES.fetch_sub(self.0, Relaxed);
-    }
-}
-
-struct Counted {
-    bytes: Box<[u8]>,
-    _room: Room,
-}
-
-impl AsRef<[u8]> for Counted {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
-/// A body whose memory is counted until its last user lets go.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(from = "Bytes")]
-pub struct Body(pub Bytes);
-
-impl From<Bytes> for Body {
-    fn from(bytes: Bytes) -> Self {
-        let mut room = Room::default();
-        room.grow(bytes.len() as u64, u64::MAX);
-        Self(Bytes::from_owner(Counted { bytes: Vec::from(bytes).into(), _room: room }))
+impl<'a> Body<'a> {
+    pub fn bytes(self) -> &'a [u8] {
+        match self {
+            Self::New(bytes) => bytes,
+            Self::Of(stored) => stored.body(),
+        }
     }
 }
 
@@ -90,37 +58,80 @@ impl Asker<'_> {
 }
 
 /// One whole reply.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Deserialize)]
+#[serde(from = "(u16, Bytes, Bytes, Millis, Millis, Bytes, Id)")]
 pub struct Stored {
     pub code: u16,
-    /// Without `Age` and the fields that frame a message.
-    head: Bytes,
-    pub body: Body,
     /// When its age was 0.
     born: Millis,
     pub lifetime: Millis,
-    /// The names in `Vary`.
-    pub vary: Bytes,
-    selector: Id,
+    block: Block,
+    /// After a revalidation, this stands for all of `block` but its body.
+    refreshed: Option<Block>,
+}
+
+impl From<(u16, Bytes, Bytes, Millis, Millis, Bytes, Id)> for Stored {
+    fn from(sent: (u16, Bytes, Bytes, Millis, Millis, Bytes, Id)) -> Self {
+        let (code, head, body, born, lifetime, vary, selector) = sent;
+        let block = Block::new(selector, &head, &vary, &body);
+        Self { code, born, lifetime, block, refreshed: None }
+    }
+}
+
+impl Serialize for Stored {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        let [head, body, vary] = [self.head().0, self.body(), self.vary()].map(AtOnce);
+        (self.code, head, body, self.born, self.lifetime, vary, self.selector()).serialize(to)
+    }
+}
+
+/// A plain slice would be written a byte at a time.
+struct AtOnce<'a>(&'a [u8]);
+
+impl Serialize for AtOnce<'_> {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(self.0)
+    }
 }
 
 impl Stored {
     pub fn new(
         code: u16,
         head: Head<'_>,
-        body: Body,
-        times: [Millis; 2],
+        body: Body<'_>,
+        [born, lifetime]: [Millis; 2],
         asker: Asker<'_>,
     ) -> Self {
         let vary = head.values("vary").collect::<Vec<_>>().join(&b',');
         let kept = |name: &[u8]| !is_any(name, &["age", "content-length", "trailer"]);
-        let [born, lifetime] = times;
-        let (selector, head) = (asker.selector(&vary), head.filtered(kept).into_boxed_slice());
-        Self { code, head: head.into(), body, born, lifetime, vary: vary.into(), selector }
+        let with = |body| Block::new(asker.selector(&vary), &head.filtered(kept), &vary, body);
+        let (block, refreshed) = match body {
+            Body::New(bytes) => (with(bytes), None),
+            Body::Of(stale) => (stale.block.clone(), Some(with(b""))),
+        };
+        Self { code, born, lifetime, block, refreshed }
     }
 
+    fn latest(&self) -> &Block {
+        self.refreshed.as_ref().unwrap_or(&self.block)
+    }
+
+    /// Without `Age` and the fields that frame a message.
     pub fn head(&self) -> Head<'_> {
-        Head(&self.head)
+        Head(self.latest().head())
+    }
+
+    pub fn body(&self) -> &[u8] {
+        self.block.body()
+    }
+
+    /// The names in `Vary`.
+    pub fn vary(&self) -> &[u8] {
+        self.latest().vary()
+    }
+
+    fn selector(&self) -> Id {
+        self.latest().selector()
     }
 
     pub fn age(&self, now: Millis) -> Millis {
@@ -128,7 +139,7 @@ impl Stored {
     }
 
     pub fn is_for(&self, asker: Asker<'_>) -> bool {
-        asker.selector(&self.vary) == self.selector
+        asker.selector(self.vary()) == self.selector()
     }
 
     pub fn satisfies(&self, wishes: &Wishes, now: Millis) -> bool {
@@ -136,20 +147,21 @@ impl Stored {
     }
 
     fn size(&self) -> u64 {
-        (self.head.len() + self.body.0.len() + self.vary.len()) as u64 + OVERHEAD
+        self.block.size() + self.refreshed.as_ref().map_or(0, Block::size) + Variants::SLOT_SIZE
     }
 }
 
 /// The replies for one URL, newest first. They are stored, purged and lent together.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Variants(Box<[Stored]>);
+pub struct Variants(SmallVec<[Stored; 1]>);
 
 impl Variants {
     /// `new`, and as many of the `old` ones that it does not replace as fit in `room`.
     pub fn with(new: Stored, old: Option<&Self>, room: u64) -> Self {
         let mut size = new.size();
         let others = old.iter().flat_map(|old| old.0.iter());
-        let others = others.filter(|old| old.vary == new.vary && old.selector != new.selector);
+        let others =
+            others.filter(|old| old.vary() == new.vary() && old.selector() != new.selector());
         let others = others.take(MAX_VARIANTS - 1).take_while(|old| {
             size += old.size();
             size <= room
@@ -160,11 +172,11 @@ impl Variants {
 
     /// The names that tell them apart.
     pub fn vary(&self) -> &[u8] {
-        self.0.first().map_or(b"", |newest| &newest.vary)
+        self.0.first().map_or(b"", Stored::vary)
     }
 
     pub fn find(&self, selector: Id) -> Option<&Stored> {
-        self.0.iter().find(|stored| stored.selector == selector)
+        self.0.iter().find(|stored| stored.selector() == selector)
     }
 
     pub fn select(&self, asker: Asker<'_>) -> Option<&Stored> {
@@ -173,7 +185,8 @@ impl Variants {
 }
 
 impl Object for Variants {
-    const SLOT_SIZE: u64 = 128;
+    /// The entry, and its places in the index and in the policy's order.
+    const SLOT_SIZE: u64 = 184;
 
     fn size(&self) -> u64 {
         self.0.iter().map(Stored::size).sum()

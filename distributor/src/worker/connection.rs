@@ -28,6 +28,15 @@ pub struct Connection {
     pub failed_moves: Cell<u32>,
 }
 
+/// A request's place on its connection, as this node sees it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Turn {
+    /// A peer sent the connection here for it.
+    Routed,
+    First,
+    Later,
+}
+
 /// A request that a stop waits for.
 pub struct Busy<'a>(&'a Stats);
 
@@ -61,16 +70,17 @@ impl Connection {
     }
 
     /// `routed` says that the first request was sent here by a peer, and is not routed again.
-    pub async fn run(self, mut client: Client, mut routed: bool) {
-        let worker = &*self.worker;
+    ///
+    /// All but the wait for a request is boxed, so that an idle connection's task is small.
+    pub async fn run(self, mut client: Client, routed: bool) {
         self.attach(&mut client);
-        let mut first = true;
+        let mut turn = if routed { Turn::Routed } else { Turn::First };
         match std::mem::take(&mut client.errand) {
             Errand::Serve => {}
-            Errand::Wait => routed = false,
+            Errand::Wait => turn = Turn::First,
             Errand::Finish(download) => {
                 let Some(back) = Box::pin(self.resume(client, &download)).await else { return };
-                (client, first, routed) = (back, false, false);
+                (client, turn) = (back, Turn::Later);
             }
         }
         loop {
@@ -79,63 +89,58 @@ impl Connection {
                 request = client.next_request() => Ok(request),
                 refuge = self.refuge(None) => Err(refuge),
             };
-            let request = match next {
-                Ok(Some(request)) => request,
+            let back = match next {
+                Ok(Some(request)) => {
+                    let turn = std::mem::replace(&mut turn, Turn::Later);
+                    Box::pin(self.handle(client, request, turn)).await
+                }
                 Ok(None) => break,
-                Err(refuge) => {
-                    let left = Box::pin(self.leave(client, refuge, Errand::Wait));
-                    let Some(back) = left.await else { return };
-                    client = back;
-                    continue;
-                }
+                Err(refuge) => Box::pin(self.leave(client, refuge, Errand::Wait)).await,
             };
-            let (_busy, view) = (Busy::new(worker.stats()), worker.view());
-            let target = view.target(&request);
-            let moves = first || worker.evacuation.recall.is_raised();
-            let policy = if moves { KeepAlive::Rehandoff } else { view.config.dispatch.keep_alive };
-            let stays = routed || (policy == KeepAlive::Stay && view.router.may_serve(target));
-            let known = stays.then_some(view.me);
-            let chosen = match known.or_else(|| worker.route_by_cache(&view, target, &request)) {
-                Some(chosen) => chosen,
-                None => view.router.route(target).await,
-            };
-            let chosen = if routed { chosen } else { worker.correct(&view, target, chosen) };
-            let peer = view
-                .config
-                .backends
-                .get(chosen)
-                .filter(|_| chosen != view.me)
-                .map(|backend| backend.address);
-            let mut source = peer;
-            if let Some(peer) = peer.filter(|_| self.way(policy, &client, target) == Way::Move) {
-                let (departure, time) = busy(handoff::give(&self, client, peer)).await;
-                match departure {
-                    Departure::Gone => return worker.costs.moved(time),
-                    Departure::Stayed { client: back, reachable } => {
-                        (client, source) = (back, reachable.then_some(peer));
-                        self.attach(&mut client);
-                    }
-                }
-            }
-            if worker.is_stopping() {
-                client.close_after_reply();
-            }
-            let served = self.serve(&view, target, source, routed, &mut client, &request).await;
-            worker.log(&client, &request, served);
-            if let Some(rest) = client.rest.take() {
-                let Some(back) = Box::pin(self.finish(client, &request, *rest)).await else {
-                    return;
-                };
-                client = back;
-            } else {
-                worker.costs.learn_size(target, served.body_bytes);
-            }
-            (first, routed) = (false, false);
+            let Some(back) = back else { return };
+            client = back;
         }
         if let Some(status) = client.refusal {
-            worker.stats().refused(&format!("status_{status}"));
+            self.worker.stats().refused(&format!("status_{status}"));
         }
         client.close().await;
+    }
+
+    /// Routes a request and sees to its answer. Gives the client back if it is still here.
+    async fn handle(&self, mut client: Client, request: Request, turn: Turn) -> Option<Client> {
+        let (worker, routed) = (&*self.worker, turn == Turn::Routed);
+        let (_busy, view) = (Busy::new(worker.stats()), worker.view());
+        let target = view.target(&request);
+        let moves = turn != Turn::Later || worker.evacuation.recall.is_raised();
+        let policy = if moves { KeepAlive::Rehandoff } else { view.config.dispatch.keep_alive };
+        let stays = routed || (policy == KeepAlive::Stay && view.router.may_serve(target));
+        let known = stays.then_some(view.me);
+        let chosen = match known.or_else(|| worker.route_by_cache(&view, target, &request)) {
+            Some(chosen) => chosen,
+            None => view.router.route(target).await,
+        };
+        let chosen = if routed { chosen } else { worker.correct(&view, target, chosen) };
+        let peer = view.config.backends.get(chosen).filter(|_| chosen != view.me);
+        let mut source = peer.map(|backend| backend.address);
+        if let Some(peer) = source.filter(|_| self.way(policy, &client, target) == Way::Move) {
+            let (departure, time) = busy(handoff::give(self, client, peer)).await;
+            let Departure::Stayed { client: back, reachable } = departure else {
+                worker.costs.moved(time);
+                return None;
+            };
+            (client, source) = (back, reachable.then_some(peer));
+            self.attach(&mut client);
+        }
+        if worker.is_stopping() {
+            client.close_after_reply();
+        }
+        let served = self.serve(&view, target, source, routed, &mut client, &request).await;
+        worker.log(&client, &request, served);
+        if let Some(rest) = client.rest.take() {
+            return Box::pin(self.finish(client, &request, *rest)).await;
+        }
+        worker.costs.learn_size(target, served.body_bytes);
+        Some(client)
     }
 
     fn way(&self, policy: KeepAlive, client: &Client, target: Target) -> Way {
@@ -160,7 +165,7 @@ impl Connection {
     ) -> Served {
         let worker = &*self.worker;
         if let Some(peer) = source {
-            // Boxed, so that the task of an idle connection does not hold room for it.
+            // Boxed, so that other requests do not hold room for it.
             let (fetched, time) = busy(Box::pin(worker.fetch(peer, client, request))).await;
             if let Some(served) = fetched {
                 worker.costs.fetched(time, served.body_bytes);

@@ -2,6 +2,7 @@
 //! a single one at the front.
 
 use std::iter::repeat_n;
+use std::time::Duration;
 
 use handoff_cluster::config::Role;
 use serde::Serialize;
@@ -13,6 +14,8 @@ use crate::{Cluster, Load, Result};
 
 /// Enough for every node of the largest cluster to get its share.
 const PAGES: usize = 1024;
+/// Requests a second for each back-end, in the paced turn. Two cores can give that to 32.
+const PACE: u32 = 40;
 
 /// One cluster under 1 KiB requests, each on a new connection. Times are for each request.
 #[derive(Debug, Serialize)]
@@ -32,6 +35,9 @@ pub struct Scale {
     pub busiest_us: f64,
     /// The dispatcher's.
     pub dispatcher_us: f64,
+    /// That of all distributors when each back-end gets 40 requests a second. At full speed a
+    /// larger cluster has less to do on each node, so its fixed costs weigh more.
+    pub paced_us: f64,
 }
 
 /// Measures clusters of these sizes, one after another.
@@ -71,6 +77,14 @@ fn measure(settings: &Settings<'_>, backends: u8, single: bool) -> Result<Scale>
     if samples.iter().any(|sample| sample.errors > 0) {
         return Err(failed(format!("scaling: requests to {backends} back-ends failed")));
     }
+    let handoffs = contestant.handoffs()?.unwrap_or(0) - moved;
+
+    let (pace, start) = (PACE * u32::from(backends), times()?.0.iter().sum::<f64>());
+    let paced = Load::new(cluster.service(), pages).every(Duration::from_secs(1) / pace);
+    let count = u64::from(pace) * settings.seconds * u64::from(settings.rounds.get());
+    paced.requests(count).concurrency(16).run(cluster.client())?.all_correct()?;
+    let paced_us = (times()?.0.iter().sum::<f64>() - start) / count as f64;
+
     let requests = samples.iter().map(|sample| sample.requests).sum::<u64>() as f64;
     let each = after.0.iter().zip(&before.0).map(|(after, before)| (after - before) / requests);
     let rate = Figure::of(samples.iter().map(|sample| sample.rate));
@@ -78,9 +92,10 @@ fn measure(settings: &Settings<'_>, backends: u8, single: bool) -> Result<Scale>
         backends,
         distributors: if single { "single" } else { "distributed" },
         rate: rate.ok_or_else(|| failed("nothing was measured"))?,
-        handed_off: (contestant.handoffs()?.unwrap_or(0) - moved) as f64 / requests,
+        handed_off: handoffs as f64 / requests,
         distributors_us: each.clone().sum(),
         busiest_us: each.fold(0.0, f64::max),
         dispatcher_us: (after.1 - before.1) / requests,
+        paced_us,
     })
 }

@@ -55,7 +55,7 @@ pub(super) fn run(plan: &Plan<'_>) -> Result<Vec<Resident>> {
 
     let _origin = locality::origin(&cluster, |_, _| {})?;
     let cache = measure("cache", cluster.daemon(Role::Distributor, "b1")?, &|| {
-        let pages = objects(size, 550);
+        let pages = objects(size, 350);
         let load = Load::new(cluster.service(), &pages).concurrency(CONNECTIONS);
         load.run(cluster.client())?.all_correct().map(drop)
     })?;
