@@ -92,7 +92,9 @@ fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Demo(demo) => demo.exec("demo"),
         Task::Bench(bench) => host::install_tools().and_then(|()| bench.exec("bench")),
-        Task::Test { arguments } => host::install_tools().and_then(|()| {
+        Task::Test { arguments: _ } => host::install_tools().and_then(|()| {
+            // As they were typed, since clap drops a leading `--`.
+            let arguments = std::env::args_os().skip(2);
             run(cargo_as_root("test")?.args(["--workspace", "--no-fail-fast"]).args(arguments))
         }),
         Task::Package { debug } => package::build(debug),
