@@ -224,9 +224,12 @@ impl Wiring<'_> {
 
     fn host(&self, name: &str) -> Result<Host> {
         let host = self.network.host(name)?;
+        // Otherwise the link-local address comes seconds late. Neighbour discovery needs it, and a
+        // browser takes its arrival for a change of network, and drops its requests.
+        let at_once = host.sysctl("ipv6/conf/default/accept_dad", "0");
+        // IPv4 also works on a kernel that has no IPv6.
         if self.has_ipv6() {
-            // Neighbour discovery needs the link-local address, which would take seconds to come.
-            host.sysctl("ipv6/conf/default/accept_dad", "0")?;
+            at_once?;
         }
         Ok(host)
     }

@@ -1,7 +1,9 @@
 //! Real clients, whose sessions move while they use them.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
+use std::path::Path;
 use std::process::Stdio;
 
 use handoff_lab::{Cluster, Page};
@@ -93,9 +95,20 @@ fn python_gets(cluster: &Cluster, pages: &[Page]) {
     cluster.client().run("python3", &arguments).unwrap();
 }
 
+/// How often Chromium's network log has each error code.
+fn net_errors(log: &Path) -> BTreeMap<String, usize> {
+    let mut counts = BTreeMap::new();
+    for rest in fs::read_to_string(log).unwrap_or_default().split("\"net_error\":").skip(1) {
+        *counts.entry(rest.split([',', '}']).next().unwrap().into()).or_default() += 1;
+    }
+    counts
+}
+
 #[test]
 fn chromium_loads_a_page_with_100_resources() {
     let cluster = https().pages([]).start().unwrap();
+    // Chromium drops its requests if an address comes up while it runs.
+    assert_eq!(cluster.client().run("ip", &["address", "show", "tentative"]).unwrap(), b"");
     let mut page = String::from("<!doctype html><script>let sum = 0</script>");
     for number in 1..=100 {
         // The statement comes last, so a script that is cut short adds nothing.
@@ -112,10 +125,12 @@ fn chromium_loads_a_page_with_100_resources() {
         --disable-background-networking --disable-component-update --disable-sync \
         --disable-dev-shm-usage --no-proxy-server --ignore-certificate-errors --dump-dom";
     let url = cluster.url("/page.html");
-    let start = ["300", "chromium", &profile, &url];
+    let log = cluster.network().folder().join("net.json");
+    let logging = format!("--log-net-log={}", log.display());
+    let start = ["300", "chromium", &profile, &logging, &url];
     let arguments: Vec<&str> = start.into_iter().chain(options.split_whitespace()).collect();
     let document = String::from_utf8(cluster.client().run("timeout", &arguments).unwrap()).unwrap();
-    assert!(document.contains("the sum is 5050"), "{document}");
+    assert!(document.contains("the sum is 5050"), "{:?} in {document}", net_errors(&log));
     // The browser may quit while it asks for an icon, and a closed connection cannot move.
     let backends = backends(&cluster);
     assert!(
