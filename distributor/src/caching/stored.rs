@@ -59,7 +59,7 @@ impl Asker<'_> {
 
 /// One whole reply.
 #[derive(Clone, Deserialize)]
-#[serde(from = "(u16, Bytes, Bytes, Millis, Millis, Bytes, Id)")]
+#[serde(from = "Sent")]
 pub struct Stored {
     pub code: u16,
     /// When its age was 0.
@@ -70,9 +70,11 @@ pub struct Stored {
     refreshed: Option<Block>,
 }
 
-impl From<(u16, Bytes, Bytes, Millis, Millis, Bytes, Id)> for Stored {
-    fn from(sent: (u16, Bytes, Bytes, Millis, Millis, Bytes, Id)) -> Self {
-        let (code, head, body, born, lifetime, vary, selector) = sent;
+/// A reply as it travels between peers.
+type Sent = (u16, Bytes, Bytes, Millis, Millis, Bytes, Id);
+
+impl From<Sent> for Stored {
+    fn from((code, head, body, born, lifetime, vary, selector): Sent) -> Self {
         let block = Block::new(selector, &head, &vary, &body);
         Self { code, born, lifetime, block, refreshed: None }
     }

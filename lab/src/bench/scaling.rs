@@ -82,8 +82,8 @@ fn measure(settings: &Settings<'_>, backends: u8, single: bool) -> Result<Scale>
     let (pace, start) = (PACE * u32::from(backends), times()?.0.iter().sum::<f64>());
     let paced = Load::new(cluster.service(), pages).every(Duration::from_secs(1) / pace);
     let count = u64::from(pace) * settings.seconds * u64::from(settings.rounds.get());
-    paced.requests(count).concurrency(16).run(cluster.client())?.all_correct()?;
-    let paced_us = (times()?.0.iter().sum::<f64>() - start) / count as f64;
+    let paced = paced.requests(count).concurrency(16).run(cluster.client())?.all_correct()?;
+    let paced_us = (times()?.0.iter().sum::<f64>() - start) / paced.correct as f64;
 
     let requests = samples.iter().map(|sample| sample.requests).sum::<u64>() as f64;
     let each = after.0.iter().zip(&before.0).map(|(after, before)| (after - before) / requests);
