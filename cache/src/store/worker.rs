@@ -163,8 +163,15 @@ impl Worker {
             && !batches.is_empty()
         {
             for (home, items) in batches {
-                let count = items.len();
-                if !matches!(self.ask(home, Ask::Move(items)).await, Ok(Said::Done)) {
+                let (count, ask) = (items.len(), Ask::Move(items));
+                let mut said = self.ask(home, ask.clone()).await;
+                // A home that has just started may call us while our link still rests from its
+                // closed port.
+                if matches!(said, Err(Lost::Undelivered)) {
+                    sleep(2 * RETRY).await;
+                    said = self.ask(home, ask).await;
+                }
+                if !matches!(said, Ok(Said::Done)) {
                     tracing::warn!(%home, count, "objects may have been lost on their way to a new home");
                 }
             }
