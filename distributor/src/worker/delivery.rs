@@ -62,7 +62,8 @@ impl Worker {
             }
             (None, Delivery::Files(files)) => files.serve(client, request).await,
             (None, Delivery::Upstream(upstream)) => {
-                self.proxy(upstream, (view, target), client, request).await
+                // Boxed, since a request that moves away would otherwise hold room for it.
+                Box::pin(self.proxy(upstream, (view, target), client, request)).await
             }
         };
         in_progress.finish(served.body_bytes);

@@ -2,7 +2,8 @@
 //!
 //! A move costs a fixed amount of work, and the round trips that the new socket needs to grow its
 //! congestion window again. A fetch costs a smaller fixed amount, and a copy of the body. Work is
-//! measured as the time that this thread spends on it; the peer is taken to spend as much.
+//! measured as the time that this thread spends on it. A move's target is taken to spend as much
+//! again. A fetch's peer adds nothing: it has to send the reply either way.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -97,11 +98,10 @@ impl Costs {
         let segments = size / f64::from(path.segment.max(1));
         let lost_rounds =
             (rounds(segments, INITIAL_WINDOW) - rounds(segments, path.window)).max(0.0);
-        let copying = |bytes: f64| 2.0 * bytes * self.per_byte.get();
-        let moving = 2.0 * self.per_move.get()
-            + copying(path.queued as f64)
+        let copying = |bytes: f64| bytes * self.per_byte.get();
+        let moving = 2.0 * (self.per_move.get() + copying(path.queued as f64))
             + lost_rounds * path.rtt.as_secs_f64();
-        let fetching = 2.0 * self.per_fetch.get() + copying(size);
+        let fetching = self.per_fetch.get() + copying(size);
         // Exploring is kept to cases in which the wrong way costs little.
         let turn = self.choices.replace((self.choices.get() + 1) % EXPLORE);
         let explore = turn == EXPLORE - 1 && (moving - fetching).abs() < 1e-3;
@@ -165,7 +165,7 @@ mod tests {
         let costs = measured(30);
         for (why, path, size, expected) in [
             ("a small body is cheap to copy", path(100, 10, 0), 1000, 1),
-            ("just past the break-even size", path(100, 10, 0), 30_000, 63),
+            ("just past the break-even size", path(100, 100, 0), 60_000, 63),
             ("a large body is not", path(100, 500, 0), 10_000_000, 64),
             ("a far client's window is worth more", path(50_000, 500, 0), 1_000_000, 0),
             ("unless it has none to lose", path(50_000, 10, 0), 1_000_000, 64),
@@ -173,6 +173,12 @@ mod tests {
         ] {
             assert_eq!(moves(&costs, path, size), expected, "{why}");
         }
+    }
+
+    /// The source's share of a fetch includes sending the reply, which a move leaves to its target.
+    #[test]
+    fn a_small_reply_is_fetched_though_its_source_would_spend_less_on_a_move() {
+        assert_eq!(moves(&measured(8), path(100, 10, 0), 1000), 1);
     }
 
     #[test]
