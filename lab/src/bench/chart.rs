@@ -26,7 +26,7 @@ fn colour(kind: Kind) -> RGBColor {
     match kind {
         Kind::Handoff => RGBColor(0, 114, 178),
         Kind::Proxy => RGBColor(213, 94, 0),
-        Kind::Direct | Kind::Layer4 => RGBColor(170, 174, 180),
+        Kind::Direct | Kind::Layer4 | Kind::Bare => RGBColor(170, 174, 180),
     }
 }
 

@@ -4,8 +4,9 @@ use std::iter::repeat_n;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use handoff_cluster::config::Mode;
+use handoff_cluster::config::{Mode, Role};
 
+use super::bare::Bare;
 use super::{cores, dnat, haproxy, nginx_proxy, wrk};
 use crate::recipe::address;
 use crate::{Cluster, Error, Host, Page, Process, Recipe, Result, nginx};
@@ -29,6 +30,9 @@ pub const CONTESTANTS: [&str; 11] = [
     "handoff-upstream-l43",
 ];
 
+/// Handoffs with all else left out. They enter only when named, and only `latency` and `connections`.
+pub const BARE: [&str; 2] = ["bare-adopt", "bare-root"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     /// No balancer: what latency is added to.
@@ -38,6 +42,8 @@ pub(super) enum Kind {
     /// What rates are compared with.
     Proxy,
     Handoff,
+    /// What tuning a distributor could reach at most.
+    Bare,
 }
 
 /// A contestant's cluster. Only one runs at a time, since even an idle one takes processor time.
@@ -45,6 +51,7 @@ pub(super) struct Contestant {
     pub(super) kind: Kind,
     pub(super) address: SocketAddr,
     pub(super) proxy: Option<Process>,
+    pub(super) bare: Option<Bare>,
     /// A rival's has no daemons, so its packets meet no program of ours.
     pub(super) cluster: Cluster,
 }
@@ -55,7 +62,7 @@ impl Contestant {
         let sizes = repeat_n(1024, SMALL_PAGES).chain(repeat_n(1_000_000, LARGE_PAGES));
         let recipe = Cluster::builder(binary).pages(sizes);
         let recipe = if tls { recipe.tls() } else { recipe };
-        let Some(variant) = name.strip_prefix("handoff-") else {
+        let Some((family @ ("handoff" | "bare"), variant)) = name.split_once('-') else {
             return Self::rival(name, recipe.nginx("").build()?);
         };
         let recipe = match variant.trim_end_matches("-l43") {
@@ -63,6 +70,9 @@ impl Contestant {
             "upstream" => recipe.nginx(""),
             _ => recipe,
         };
+        if family == "bare" {
+            return Self::bare(recipe.build()?);
+        }
         Self::handoff(recipe.mode(if name.ends_with("l43") { Mode::L43 } else { Mode::L42 }), 4)
     }
 
@@ -72,7 +82,16 @@ impl Contestant {
         let mut cluster = recipe.backends(backends).set("limits.workers", workers).build()?;
         prepare(&cluster)?;
         cluster.start_all()?;
-        Ok(Self { kind: Kind::Handoff, address: cluster.service(), proxy: None, cluster })
+        let address = cluster.service();
+        Ok(Self { kind: Kind::Handoff, address, proxy: None, bare: None, cluster })
+    }
+
+    /// The forwarder hears from no back-end, and so goes on using them all.
+    fn bare(mut cluster: Cluster) -> Result<Self> {
+        prepare(&cluster)?;
+        cluster.start(Role::Forwarder, &["fe1"])?;
+        let bare = Some(Bare::start(&cluster)?);
+        Ok(Self { kind: Kind::Bare, address: cluster.service(), proxy: None, bare, cluster })
     }
 
     fn rival(name: &str, cluster: Cluster) -> Result<Self> {
@@ -95,7 +114,7 @@ impl Contestant {
                 (Kind::Proxy, at, Some(proxy?))
             }
         };
-        Ok(Self { kind, address, proxy, cluster })
+        Ok(Self { kind, address, proxy, bare: None, cluster })
     }
 
     pub(super) fn url(&self, path: &str) -> String {
@@ -117,7 +136,7 @@ impl Contestant {
     /// Connections moved so far, for a contestant that moves them.
     pub(super) fn handoffs(&self) -> Result<Option<u64>> {
         if self.kind != Kind::Handoff {
-            return Ok(None);
+            return Ok(self.bare.as_ref().map(Bare::handoffs));
         }
         let backends = self.cluster.settled()?.backends;
         Ok(Some(backends.into_iter().filter_map(|node| Some(node.status?.handed_off)).sum()))

@@ -51,6 +51,9 @@ impl Cpu {
         }
         if let Some(proxy) = &contestant.proxy {
             cpu.frontend = micros(proxy.processor_time()?);
+        } else if let Some(bare) = &contestant.bare {
+            cpu.distributors = micros(bare.processor_time()?);
+            cpu.client = -cpu.distributors;
         } else if contestant.kind == Kind::Handoff {
             let sum = |role| Ok::<f64, crate::Error>(of_daemons(cluster, role)?.iter().sum());
             cpu.frontend = sum(Role::Forwarder)? + sum(Role::Dispatcher)?;

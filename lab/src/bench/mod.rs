@@ -3,6 +3,7 @@
 //! Contestants take turns, round after round, so that a change in the machine's speed hits all
 //! alike.
 
+mod bare;
 mod chart;
 mod contestants;
 mod cpu;
@@ -26,7 +27,7 @@ use handoff_user::xdp::trial;
 use indicatif::ProgressBar;
 
 pub use chart::chart;
-pub use contestants::CONTESTANTS;
+pub use contestants::{BARE, CONTESTANTS};
 pub use cpu::Cpu;
 pub use decisions::{Decisions, decisions};
 pub use idle::{Idle, idle};
@@ -48,13 +49,14 @@ pub struct Settings<'a> {
     pub rounds: NonZero<u32>,
     /// The length of a turn.
     pub seconds: u64,
-    /// Some of [`CONTESTANTS`], or none to mean all.
+    /// Some of [`CONTESTANTS`] and [`BARE`], or none to mean all of the former.
     pub contestants: &'a [String],
 }
 
 impl Settings<'_> {
     fn enters(&self, name: &str) -> bool {
-        self.contestants.is_empty() || self.contestants.iter().any(|wanted| wanted == name)
+        (self.contestants.is_empty() && !BARE.contains(&name))
+            || self.contestants.iter().any(|wanted| wanted == name)
     }
 }
 
@@ -179,7 +181,7 @@ impl Case {
 fn contest(cases: &[Case], settings: &Settings<'_>) -> Result<Vec<CaseReport>> {
     let (tls, rounds) = (cases[0].is_https(), settings.rounds.get() as usize);
     let enters = |name: &&str| settings.enters(name) && (!tls || contestants::speaks_tls(name));
-    let names = Vec::from_iter(CONTESTANTS.into_iter().filter(enters));
+    let names = Vec::from_iter(CONTESTANTS.into_iter().chain(BARE).filter(enters));
     let progress = ProgressBar::new((cases.len() * names.len() * rounds) as u64);
     let entries = Vec::from_iter(names.iter().map(|name| (*name, Kind::Handoff, Vec::new())));
     let mut results = vec![entries; cases.len()];
@@ -189,7 +191,11 @@ fn contest(cases: &[Case], settings: &Settings<'_>) -> Result<Vec<CaseReport>> {
             for (case, entries) in cases.iter().zip(&mut results) {
                 let (name, kind, samples) = &mut entries[index];
                 let named = |error| failed(format!("{}, {name}: {error}", case.name()));
-                samples.push(case.measure(&contestant, settings.seconds).map_err(named)?);
+                if contestant.kind != Kind::Bare
+                    || matches!(case, Case::Latency | Case::Connections)
+                {
+                    samples.push(case.measure(&contestant, settings.seconds).map_err(named)?);
+                }
                 *kind = contestant.kind;
                 progress.inc(1);
             }
