@@ -12,18 +12,22 @@ use handoff_common::settings::{
 
 use crate::error::Error;
 use crate::flow::Peer;
-use crate::host::{self, Interface, Route};
+use crate::host::{self, Changes, Interface, Route};
 use crate::object::Object;
 use crate::sys::table::{Table, When};
 
 /// Known routes that one refresh looks up again, in turn.
 const ROUTES_PER_REFRESH: usize = 16;
+/// One refresh in this many looks though no change was announced, as that by a redirect is not.
+const UNPROMPTED: usize = 20;
 
 pub struct Hops {
     table: Table<u32, Hop>,
     /// Whether packets reach a node by IP address, and so through routers.
     routed: bool,
     known: Mutex<Known>,
+    routes: Changes,
+    neighbours: Changes,
 }
 
 #[derive(Default)]
@@ -31,7 +35,38 @@ struct Known {
     /// The node in slot `n` is at index `n - 1`. Slots are never freed, as entries may name them.
     nodes: Vec<(Hop, Option<Route>)>,
     slots: HashMap<IpAddr, u16>,
+    refreshes: usize,
+    /// Counts the refreshes that look routes up again.
     turn: usize,
+    /// How many of those are still to come since the last change of routes.
+    turns_owed: usize,
+    /// A neighbour was missing or stale at the last look.
+    unconfirmed: bool,
+}
+
+impl Known {
+    /// The turns that it takes to look every route up.
+    fn turns(&self) -> usize {
+        self.nodes.len().div_ceil(ROUTES_PER_REFRESH).max(1)
+    }
+
+    /// Whether this refresh looks routes up again, and which share of the nodes is its turn.
+    fn take_turn(&mut self, routes_changed: bool) -> Option<usize> {
+        self.refreshes = self.refreshes.wrapping_add(1);
+        if routes_changed {
+            self.turns_owed = self.turns();
+        }
+        (self.turns_owed > 0 || self.refreshes.is_multiple_of(UNPROMPTED)).then(|| {
+            self.turns_owed = self.turns_owed.saturating_sub(1);
+            self.turn = self.turn.wrapping_add(1);
+            self.turn % self.turns()
+        })
+    }
+
+    fn is_settled(&self) -> bool {
+        !self.unconfirmed
+            && self.nodes.iter().all(|(hop, route)| hop.interface != 0 && route.is_some())
+    }
 }
 
 impl Hops {
@@ -45,7 +80,8 @@ impl Hops {
                 known.nodes.push((*hop, None));
             }
         })?;
-        Ok(Self { table, routed, known: Mutex::new(known) })
+        let (routes, neighbours) = (Changes::of_routes()?, Changes::of_neighbours()?);
+        Ok(Self { table, routed, known: Mutex::new(known), routes, neighbours })
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
@@ -112,17 +148,23 @@ impl Hops {
     /// Takes up changed routes and MAC addresses. Returns the nodes that cannot be reached yet.
     pub fn refresh(&self) -> Result<Vec<IpAddr>, Error> {
         // The lock is on the path of every handoff, so it is not held while the kernel is asked.
-        let (nodes, turn) = {
+        let (routes_changed, neighbours_changed) =
+            (self.routes.happened(), self.neighbours.happened());
+        let (nodes, turn, turns) = {
             let mut known = self.known();
-            known.turn = known.turn.wrapping_add(1);
-            (known.nodes.clone(), known.turn)
+            let turn = known.take_turn(routes_changed);
+            if turn.is_none() && !neighbours_changed && known.is_settled() {
+                return Ok(Vec::new());
+            }
+            // It stays set if this look fails.
+            known.unconfirmed = true;
+            (known.nodes.clone(), turn, known.turns())
         };
         let (neighbours, interfaces) = (host::neighbours()?, pnet::datalink::interfaces());
-        let turns = nodes.len().div_ceil(ROUTES_PER_REFRESH);
-        let mut unreachable = Vec::new();
+        let (mut unreachable, mut unconfirmed) = (Vec::new(), false);
         for (index, (hop, mut route)) in nodes.into_iter().enumerate() {
             let address = IpAddr::from(hop.node);
-            if route.is_none() || index % turns == turn % turns {
+            if route.is_none() || turn == Some(index % turns) {
                 route = host::route_to(address)
                     .filter(|route| self.routed || route.next_hop == address);
             }
@@ -131,6 +173,7 @@ impl Hops {
             {
                 // A failure shows as the node staying unreachable.
                 let _ = host::solicit(route);
+                unconfirmed = true;
             }
             let own = route
                 .and_then(|route| interfaces.iter().find(|listed| listed.index == route.interface));
@@ -151,6 +194,7 @@ impl Hops {
                 unreachable.push(address);
             }
         }
+        self.known().unconfirmed = unconfirmed;
         Ok(unreachable)
     }
 }
@@ -183,4 +227,19 @@ pub fn settings(
         };
     }
     Ok(settings)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_has_every_route_looked_up_once_and_then_few_are() {
+        let nodes = vec![(Hop::default(), None); 2 * ROUTES_PER_REFRESH + 1];
+        let mut known = Known { nodes, ..Known::default() };
+        let turns = (1..=2 * UNPROMPTED)
+            .filter_map(|refresh| Some((refresh, known.take_turn(refresh == 5)?)));
+        let expected = [(5, 1), (6, 2), (7, 0), (UNPROMPTED, 1), (2 * UNPROMPTED, 2)];
+        assert_eq!(Vec::from_iter(turns), expected);
+    }
 }

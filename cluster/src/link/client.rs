@@ -9,7 +9,7 @@ use bytes::BytesMut;
 use tokio::net::TcpStream;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::{JoinHandle, spawn_local};
-use tokio::time::{Instant, MissedTickBehavior, interval};
+use tokio::time::{Instant, sleep_until};
 
 use super::frame::{Opened, Opener};
 use super::inquest::{LinkId, Witnesses};
@@ -101,18 +101,19 @@ impl Shared {
         let (target, mut inquest) = (stream.peer_addr()?, None);
         let (mut reader, writer) = stream.split();
         let mut input = BytesMut::new();
-        // One timer for the link is cheaper than one for each request.
-        let mut watch = interval(
-            (self.witnesses.as_ref().map_or(patience, |w| w.doubt.min(patience)) / 8)
-                .max(Duration::from_millis(1)),
-        );
-        watch.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // After a failed write, replies or a goodbye may still be there to read.
         let mut broken = false;
         loop {
             let (has_output, oldest) = {
                 let ledger = self.ledger.borrow();
                 (!ledger.unwritten().is_empty(), ledger.oldest().map(|(since, _)| *since))
+            };
+            let witnesses = self.witnesses.as_ref();
+            let witnesses = witnesses.filter(|them| inquest.is_none() && them.doubt < patience);
+            // The timer goes with the last reply: left to ring, it would wake the thread for nothing.
+            let overdue = async {
+                sleep_until(oldest? + witnesses.map_or(patience, |them| them.doubt)).await;
+                Some(())
             };
             tokio::select! {
                 biased;
@@ -130,15 +131,9 @@ impl Shared {
                     }
                 }
                 () = self.queued.notified(), if !has_output => {}
-                _ = watch.tick(), if oldest.is_some() => {
-                    if oldest.is_some_and(|since| since.elapsed() >= patience) {
-                        return Err(LinkError::TimedOut);
-                    }
-                    let doubts = |them: &&Witnesses| oldest.is_some_and(|at| at.elapsed() >= them.doubt);
-                    if let Some(them) = self.witnesses.as_ref().filter(doubts) && inquest.is_none() {
-                        let since = self.answered.get();
-                        inquest = Some((since, Box::pin(them.inquire(target, self.id, since))));
-                    }
+                Some(()) = overdue => {
+                    let (them, since) = (witnesses.ok_or(LinkError::TimedOut)?, self.answered.get());
+                    inquest = Some((since, Box::pin(them.inquire(target, self.id, since))));
                 }
                 Some((since, verdict)) = async {
                     let (since, verdict) = inquest.as_mut()?;

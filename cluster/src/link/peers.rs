@@ -24,6 +24,8 @@ const DEAD_AFTER: Duration = Duration::from_secs(10);
 const SILENT_DEAD_AFTER: Duration = Duration::from_secs(600);
 /// Flows in one question, which occupies the other end for about a millisecond.
 const LOCATE_BATCH: usize = 256;
+/// With fewer flows than this, a question costs more than its flows do.
+const SMALL_QUESTION: usize = 32;
 
 /// Links by address. Clones share them.
 #[derive(Clone)]
@@ -157,7 +159,7 @@ impl Peers {
     }
 
     /// Asks the node that each table entry names about its flow, and has `settle` act on the answers.
-    /// Returns how long to rest: longer with many live flows, so that their cost stays bounded.
+    /// Returns how long to rest: longer with many live flows or many nodes, so that the cost stays bounded.
     pub async fn sweep<T: 'static>(
         &self,
         entries: impl IntoIterator<Item = (IpAddr, FlowName, T)>,
@@ -167,6 +169,7 @@ impl Peers {
         for (node, flow, entry) in entries {
             by_node.entry(node).or_default().extend([(flow, entry)]);
         }
+        let small = by_node.values().filter(|(flows, _)| flows.len() < SMALL_QUESTION).count();
         let mut questions = JoinSet::new();
         for (node, (flows, entries)) in by_node {
             let peers = self.clone();
@@ -184,7 +187,26 @@ impl Peers {
                 }
             }
         }
-        (Duration::from_micros(100) * alive)
-            .clamp(Duration::from_millis(500), Duration::from_secs(30))
+        rest(alive, small as u32)
+    }
+}
+
+/// The pause after a sweep that found so many flows `alive`, and asked so many `small` questions.
+fn rest(alive: u32, small: u32) -> Duration {
+    let for_flows = (Duration::from_micros(100) * alive).min(Duration::from_secs(30));
+    // Entries pile up meanwhile, and small questions do not rule out many of them.
+    let for_nodes = (Duration::from_millis(60) * small).min(Duration::from_secs(5));
+    for_flows.max(for_nodes).max(Duration::from_millis(500))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sweeps_slow_down_with_live_flows_and_with_nodes_that_have_few() {
+        let cases = [(0, 0), (100, 8), (0, 31), (0, 999), (100_000, 999), (u32::MAX, 0)];
+        let rests = cases.map(|(alive, small)| rest(alive, small).as_millis());
+        assert_eq!(rests, [500, 500, 1860, 5000, 10_000, 30_000]);
     }
 }

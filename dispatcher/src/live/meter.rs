@@ -80,9 +80,13 @@ impl Meter {
         if !self.unreported.load(SeqCst) && !self.unreported.swap(true, SeqCst) {
             self.changed.notify_one();
         }
-        if requests.abs_diff(self.reported.load(Relaxed)) >= REPORT_STEP {
+        if self.has_jumped(requests) {
             self.jumped.notify_one();
         }
+    }
+
+    fn has_jumped(&self, requests: u32) -> bool {
+        requests.abs_diff(self.reported.load(Relaxed)) >= REPORT_STEP
     }
 
     /// The load, for those who hear of it only now and then.
@@ -111,5 +115,37 @@ impl Meter {
             }
             let _ = tokio::time::timeout(interval, self.jumped.notified()).await;
         }
+    }
+
+    /// Calls `report` only while the load is a whole step from what was last reported.
+    pub async fn watch_jumps(&self, mut report: impl FnMut()) {
+        loop {
+            self.jumped.notified().await;
+            if self.has_jumped(self.requests()) {
+                report();
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+    use std::pin::pin;
+    use std::task::{Context, Waker};
+
+    use super::*;
+
+    #[test]
+    fn only_a_whole_step_that_lasts_is_reported_as_a_jump() {
+        let (meter, reports) = (Meter::new(0, false), RefCell::new(Vec::new()));
+        let mut watch =
+            pin!(meter.watch_jumps(|| reports.borrow_mut().push(meter.report().requests)));
+        for (begun, ended) in [(7, 0), (1, 1), (1, 0), (0, 7), (0, 1), (20, 0)] {
+            (0..begun).for_each(|_| assert_eq!(meter.begin(Target::new(1)), 0));
+            (0..ended).for_each(|_| meter.end(0));
+            assert!(watch.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        }
+        assert_eq!(*reports.borrow(), [8, 0, 20]);
     }
 }

@@ -19,10 +19,9 @@ use super::meter::Meter;
 use super::{BUFFER, StartError, bind, listen, lock, receive, send};
 use crate::members::Members;
 use crate::protocol::asker::Links;
-use crate::protocol::leases::CHECK_INTERVAL;
 use crate::protocol::peers::{Peers, Routed, Turn};
 use crate::protocol::wire::Head;
-use crate::protocol::{HEARTBEAT, REPORT_INTERVAL, Rejections};
+use crate::protocol::{HEARTBEAT, REPORT_INTERVAL, REPORT_STEP, Rejections};
 use crate::rules::Rules;
 use crate::{AgreedHash, Target};
 
@@ -141,9 +140,17 @@ impl Routing {
                 }
             }
         };
-        // With leases few queries carry the load, and a small change of it decides little.
-        let pause = if self.config.dispatch.leases() { CHECK_INTERVAL } else { REPORT_INTERVAL };
-        tokio::join!(heartbeats, datagrams, self.meter.watch(pause, || self.report(false)));
+        // With leases few queries carry the load. A change of less than a step decides little if
+        // the thresholds are far above it, and reporting it would wake two threads for a request.
+        let Config { dispatch, tuning, .. } = &self.config;
+        let coarse = dispatch.leases() && tuning.t_low >= 2 * REPORT_STEP;
+        let changes = async {
+            match coarse {
+                true => self.meter.watch_jumps(|| self.report(false)).await,
+                false => self.meter.watch(REPORT_INTERVAL, || self.report(false)).await,
+            }
+        };
+        tokio::join!(heartbeats, datagrams, changes);
     }
 
     /// Asks to be given no requests, or to be given them again.

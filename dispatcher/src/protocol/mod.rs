@@ -17,7 +17,7 @@ use handoff_cluster::status::Counters;
 
 /// A node reports at least this often.
 pub(crate) const HEARTBEAT: Duration = Duration::from_millis(250);
-/// A node reports a changed load within this time, unless there are leases.
+/// A node reports a changed load within this time, unless it reports only jumps.
 pub(crate) const REPORT_INTERVAL: Duration = Duration::from_millis(5);
 /// A node reports at once when its load has changed by this much.
 pub(crate) const REPORT_STEP: u32 = 8;

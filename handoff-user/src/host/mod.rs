@@ -3,6 +3,7 @@
 //! Everything here acts on the calling thread's network namespace.
 
 mod address;
+mod changes;
 pub(crate) mod diag;
 mod link;
 mod memory;
@@ -14,6 +15,7 @@ mod sysctl;
 
 pub(crate) use address::add as add_address;
 pub use address::{announce, hold_quietly, release};
+pub(crate) use changes::Changes;
 pub use link::{
     Interface, interface_named, interface_with, interfaces, local_addresses, peer_has_xdp,
 };
