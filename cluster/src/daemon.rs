@@ -87,9 +87,11 @@ impl Setup {
                     || was.backends[self.me].address6 != now.backends[new.me].address6
             }
         };
+        let groups = |config: &Config| config.tls.as_ref().map(|tls| tls.groups.clone());
         let fixed = [
             ("[service]", was.service != now.service),
             ("whether there is a [tls] section", was.tls.is_some() != now.tls.is_some()),
+            ("`groups` in [tls]", groups(was) != groups(now) && self.role == Role::Distributor),
             ("[control]", was.control != now.control),
             ("[limits]", was.limits != now.limits),
             ("[cache]", was.cache != now.cache && self.role == Role::Distributor),

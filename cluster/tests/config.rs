@@ -99,6 +99,8 @@ fn a_mistake_is_refused_with_its_line_and_its_mend() {
         ("name = \"b2\"\n", "", 20, "no `name`"),
         ("[[frontend]]", "[frontend]", 11, "write [[frontend]]"),
         (root, "", 9, "add `root"),
+        ("[serve]", "[tls]\ncert = 'c'\ngroups = []\n[serve]", 11, "`groups` is empty"),
+        ("[serve]", "[tls]\ncert = 'c'\ngroups = ['P-256']\n[serve]", 11, "did you mean `p256`?"),
         (root, "root = \"www\"\nupstream = \"127.0.0.1:1\"", 11, "both `root` and `upstream`"),
         (root, "adopt = \"10.77.0.100:80\"", 10, "the service itself"),
         (root, "upstream = \"http://127.0.0.1\"", 10, "an IP address and a port"),

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::value_parser;
 use handoff_lab::Recipe;
-use handoff_lab::bench::{self, BARE, CONTESTANTS, Case, Settings};
+use handoff_lab::bench::{self, CONTESTANTS, Case, EXTRAS, Settings};
 
 use crate::output::{print, print_json};
 use memory::Workload;
@@ -29,7 +29,7 @@ pub struct Bench {
     seconds: u64,
     /// Enter only these contestants
     #[arg(long, value_name = "NAME,…", value_delimiter = ',', 
-        value_parser = PossibleValuesParser::new(CONTESTANTS.into_iter().chain(BARE)))]
+        value_parser = PossibleValuesParser::new(CONTESTANTS.into_iter().chain(EXTRAS)))]
     only: Vec<String>,
     /// The sizes of the clusters that `scaling` measures
     #[arg(long, value_name = "N,…", value_delimiter = ',', default_value = "2,4,8,16,32",

@@ -75,3 +75,18 @@ fn the_table_and_the_chart_show_the_chosen_contestants() {
     let chart = std::fs::read_to_string(chart).unwrap();
     assert!(chart.contains("handoff-root") && !chart.contains("handoff-adopt"), "{chart}");
 }
+
+#[test]
+fn extra_contestants_enter_the_contests_that_they_are_fit_for() {
+    let only = "--only=bare-adopt,bare-root,handoff-root-x25519";
+    let report = bench(&["latency", "connections", "keep-alive", "https", only]);
+    let rows = report["benchmarks"].as_array().unwrap().iter();
+    let rows = Vec::from_iter(rows.map(|case| case["results"].as_array().unwrap()));
+    assert_eq!(Vec::from_iter(rows.iter().map(|rows| rows.len())), [3, 3, 1, 1]);
+    for row in rows.into_iter().flatten() {
+        let worked = |role: &str| row["cpu_us"][role].as_f64().unwrap() > 0.0;
+        assert!(row["handoffs"].as_u64().unwrap() > 0 && row["errors"] == 0, "{row}");
+        assert!(worked("client") && worked("distributors"), "{row}");
+        assert_eq!(worked("servers"), row["contestant"] == "bare-adopt", "{row}");
+    }
+}

@@ -178,3 +178,52 @@ impl Worker {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use handoff_cluster::daemon::block_on;
+    use handoff_cluster::link::Listener;
+    use tokio::task::spawn_local;
+
+    use super::*;
+    use crate::store::item::Mode;
+
+    fn worker(host: u8, port: u16) -> (IpAddr, Worker) {
+        let (address, clock) = (IpAddr::from([127, 0, 9, host]), Clock::start());
+        let mut config = config::Store::default();
+        config.peer_timeout = Duration::from_secs(30);
+        let node = Mutex::new(Node::new(address, host.into(), &config));
+        let (key, (moving, connections, accepted)) = (Key::from_bytes([1; 32]), Default::default());
+        let shared = Shared { config, key, port, clock, node, moving, connections, accepted };
+        (address, Worker::new(Arc::new(shared)))
+    }
+
+    #[test]
+    fn objects_reach_a_home_whose_port_was_closed_a_moment_ago() {
+        let reserved = std::net::TcpListener::bind("127.0.9.1:0").unwrap();
+        let port = reserved.local_addr().unwrap().port();
+        let ((old_at, old), (new_at, new)) = (worker(1, port), worker(2, port));
+        old.lock().joined();
+        let put = Op::Put { mode: Mode::Set, flags: 0, lifetime: 600_000, data: "value".into() };
+        (0..100_u8).for_each(|key| assert!(old.begin(Id::of(&[key]), &put).is_ok()));
+        let join = async {
+            assert!(matches!(old.ask(new_at, Ask::Beat).await, Err(Lost::Undelivered)));
+            let listener = Listener::bind((new_at, port).into(), &new.shared.key).unwrap();
+            let call = new.with(|node, now| node.letter(old_at, Ask::Beat, now));
+            let answer = old.with(|node, now| node.answer(call, now));
+            new.with(|node, now| node.hear(answer, now));
+            let serve = listener.run(|session| {
+                let new = new.clone();
+                spawn_local(session.serve(std::future::pending(), move |call| new.answer(call)));
+            });
+            tokio::select! {
+                () = old.move_items() => {}
+                never = serve => match never {},
+            }
+        };
+        block_on(join).unwrap();
+        let holds = |worker: &Worker, key| worker.lock().space.main.peek(&Id::of(&[key])).is_some();
+        assert!((0..100).all(|key| holds(&old, key) != holds(&new, key)));
+        assert!((0..100).any(|key| holds(&new, key)));
+    }
+}

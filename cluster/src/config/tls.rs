@@ -14,6 +14,28 @@ const MAX_CERTIFICATES: usize = 10_000;
 pub struct Tls {
     /// At least one. The first also serves clients whose server name none is for.
     pub certificates: Vec<Certificate>,
+    /// The key exchanges that clients may use: at least one, each once, in the order of [`Group`].
+    pub groups: Vec<Group>,
+}
+
+/// A group for key exchange.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[non_exhaustive]
+pub enum Group {
+    /// secp384r1.
+    #[serde(rename = "p384")]
+    P384,
+    /// Curve25519.
+    #[serde(rename = "x25519")]
+    X25519,
+    /// secp256r1.
+    #[serde(rename = "p256")]
+    P256,
+}
+
+impl Group {
+    /// The default.
+    pub const ALL: [Self; 3] = [Self::P384, Self::X25519, Self::P256];
 }
 
 /// The PEM files of one certificate, which may be the same file.
@@ -32,6 +54,7 @@ pub struct Certificate {
 pub(super) struct Section {
     cert: Option<PathBuf>,
     key: Option<PathBuf>,
+    groups: Option<Vec<Group>>,
     #[serde(default)]
     certificate: Vec<Entry>,
 }
@@ -62,11 +85,19 @@ impl Section {
             let problem = format!("there are more than {MAX_CERTIFICATES} certificates");
             return Err(Problem::new("tls.certificate", problem, "list fewer"));
         }
+        let mut groups = self.groups.unwrap_or(Group::ALL.into());
+        if groups.is_empty() {
+            let mend = "list some of `p384`, `x25519` and `p256`, or remove it";
+            return Err(Problem::new("tls.groups", "`groups` is empty", mend));
+        }
+        groups.sort();
+        groups.dedup();
         let first = self.cert.map(|cert| Entry { cert, key: self.key });
         let locate = |Entry { cert, key }| Certificate {
             key: folder.join(key.as_ref().unwrap_or(&cert)),
             cert: folder.join(cert),
         };
-        Ok(Tls { certificates: first.into_iter().chain(self.certificate).map(locate).collect() })
+        let certificates = first.into_iter().chain(self.certificate).map(locate).collect();
+        Ok(Tls { certificates, groups })
     }
 }

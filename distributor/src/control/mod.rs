@@ -37,8 +37,9 @@ pub async fn run(setup: &Setup) -> Result<(), Error> {
         // rustls and ring free memory that still holds secrets.
         handoff_user::Heap::wipe_from_now_on();
     }
-    let certificates = setup.config.tls.as_ref().map(Certificates::load).transpose()?;
-    let tls = certificates.map(|certificates| Acceptor::new(certificates, &setup.key));
+    let accept =
+        |tls| Certificates::load(tls).map(|all| Acceptor::new(all, &tls.groups, &setup.key));
+    let tls = setup.config.tls.as_ref().map(accept).transpose()?;
     raise_descriptor_limit();
     let mut signals = Signals::new(setup)?;
     let listener = setup.listen()?;

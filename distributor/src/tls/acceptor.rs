@@ -2,11 +2,12 @@
 
 use std::sync::{Arc, PoisonError, RwLock};
 
+use handoff_cluster::config::Group;
 use handoff_cluster::key::Key;
 use handoff_cluster::status::Counters;
-use rustls::ServerConfig;
 use rustls::server::{ClientHello, NoServerSessionStorage, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use rustls::{NamedGroup, ServerConfig};
 
 use super::handshake::Handshake;
 use super::tickets::Tickets;
@@ -39,12 +40,18 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    pub fn new(certificates: Certificates, key: &Key) -> Self {
+    pub fn new(certificates: Certificates, groups: &[Group], key: &Key) -> Self {
         let resolver = Arc::new(Resolver(RwLock::new(certificates)));
         #[allow(deprecated, reason = "it lacks post-quantum key exchange, as the manual says")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let builder =
-            ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+        let mut provider = rustls::crypto::ring::default_provider();
+        provider.kx_groups.retain(|offered| match offered.name() {
+            NamedGroup::secp384r1 => groups.contains(&Group::P384),
+            NamedGroup::X25519 => groups.contains(&Group::X25519),
+            NamedGroup::secp256r1 => groups.contains(&Group::P256),
+            _ => false,
+        });
+        let builder = ServerConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions();
         let config = builder.map_err(Fault::from).map(|builder| {
             let mut config = builder.with_no_client_auth().with_cert_resolver(resolver.clone());
             config.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];

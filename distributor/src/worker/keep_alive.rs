@@ -194,7 +194,7 @@ mod tests {
         let costs = Costs::default();
         (0..20_000).for_each(|_| costs.fetched(Duration::ZERO, 1_000_000));
         measure(&costs, 30);
-        assert_eq!(moves(&costs, path(100, 10, 0), 1_000_000), 64);
+        assert_eq!(moves(&costs, path(100, 10, 0), 10_000_000), 64);
     }
 
     #[test]

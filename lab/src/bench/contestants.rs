@@ -30,8 +30,8 @@ pub const CONTESTANTS: [&str; 11] = [
     "handoff-upstream-l43",
 ];
 
-/// Handoffs with all else left out. They enter only when named, and only `latency` and `connections`.
-pub const BARE: [&str; 2] = ["bare-adopt", "bare-root"];
+/// Those that enter only when named: handoffs with all else left out, and HTTPS without P-384.
+pub const EXTRAS: [&str; 3] = ["bare-adopt", "bare-root", "handoff-root-x25519"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -68,6 +68,7 @@ impl Contestant {
         let recipe = match variant.trim_end_matches("-l43") {
             "adopt" => recipe.nginx("").adopt(&format!("127.0.0.1:{}", nginx::PORT)),
             "upstream" => recipe.nginx(""),
+            "root-x25519" if tls => recipe.set("tls.groups", vec!["x25519", "p256"]),
             _ => recipe,
         };
         if family == "bare" {
@@ -145,7 +146,8 @@ impl Contestant {
 
 /// Whether the contestant of this name ends TLS. The servers behind do not.
 pub(super) fn speaks_tls(name: &str) -> bool {
-    name.contains("proxy") || matches!(name, "handoff-root" | "handoff-upstream")
+    name.contains("proxy")
+        || matches!(name, "handoff-root" | "handoff-upstream" | "handoff-root-x25519")
 }
 
 fn prepare(cluster: &Cluster) -> Result<()> {

@@ -27,7 +27,7 @@ use handoff_user::xdp::trial;
 use indicatif::ProgressBar;
 
 pub use chart::chart;
-pub use contestants::{BARE, CONTESTANTS};
+pub use contestants::{CONTESTANTS, EXTRAS};
 pub use cpu::Cpu;
 pub use decisions::{Decisions, decisions};
 pub use idle::{Idle, idle};
@@ -49,13 +49,13 @@ pub struct Settings<'a> {
     pub rounds: NonZero<u32>,
     /// The length of a turn.
     pub seconds: u64,
-    /// Some of [`CONTESTANTS`] and [`BARE`], or none to mean all of the former.
+    /// Some of [`CONTESTANTS`] and [`EXTRAS`], or none to mean all of the former.
     pub contestants: &'a [String],
 }
 
 impl Settings<'_> {
     fn enters(&self, name: &str) -> bool {
-        (self.contestants.is_empty() && !BARE.contains(&name))
+        (self.contestants.is_empty() && !EXTRAS.contains(&name))
             || self.contestants.iter().any(|wanted| wanted == name)
     }
 }
@@ -181,7 +181,7 @@ impl Case {
 fn contest(cases: &[Case], settings: &Settings<'_>) -> Result<Vec<CaseReport>> {
     let (tls, rounds) = (cases[0].is_https(), settings.rounds.get() as usize);
     let enters = |name: &&str| settings.enters(name) && (!tls || contestants::speaks_tls(name));
-    let names = Vec::from_iter(CONTESTANTS.into_iter().chain(BARE).filter(enters));
+    let names = Vec::from_iter(CONTESTANTS.into_iter().chain(EXTRAS).filter(enters));
     let progress = ProgressBar::new((cases.len() * names.len() * rounds) as u64);
     let entries = Vec::from_iter(names.iter().map(|name| (*name, Kind::Handoff, Vec::new())));
     let mut results = vec![entries; cases.len()];

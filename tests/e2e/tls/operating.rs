@@ -57,3 +57,22 @@ fn a_client_that_speaks_no_tls_or_stalls_is_sent_away() {
     assert_eq!(exchange(&cluster, &[22, 3, 1, 2, 0, 1, 0]), "");
     assert_eq!(backends(&cluster)[0].tls["failed"], 3);
 }
+
+#[test]
+fn only_the_listed_groups_are_used_and_sessions_still_move() {
+    use rustls::NamedGroup::{X25519, secp256r1, secp384r1};
+    for (groups, chosen) in
+        [(None, secp384r1), (Some(["p256", "x25519"]), X25519), (Some(["p256"; 2]), secp256r1)]
+    {
+        let recipe =
+            groups.into_iter().fold(https(), |it, list| it.set("tls.groups", list.to_vec()));
+        let cluster = recipe.backends(2).start().unwrap();
+        let pages = one_page_each(&cluster);
+        let group = moving(&cluster, 1, || {
+            let mut browser = Browser::new(&cluster);
+            pages.iter().for_each(|page| browser.get(page));
+            browser.0.get_ref().conn.negotiated_key_exchange_group().unwrap().name()
+        });
+        assert_eq!(group, chosen);
+    }
+}

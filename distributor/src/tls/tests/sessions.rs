@@ -22,7 +22,14 @@ static SITE: LazyLock<(Acceptor, RootCertStore)> = LazyLock::new(|| {
     let certificates = load(folder.path(), "cert = 'site.pem'\nkey = 'site.key'").unwrap();
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(folder.path().join("site.pem")).unwrap()).unwrap();
-    (Acceptor::new(certificates, &Key::from_bytes([0; 32])), roots)
+    (
+        Acceptor::new(
+            certificates,
+            &handoff_cluster::config::Group::ALL,
+            &Key::from_bytes([0; 32]),
+        ),
+        roots,
+    )
 });
 
 struct Pair {
