@@ -9,10 +9,16 @@ use crate::output::table;
 
 pub fn all(report: &Report) -> String {
     let Report { kernel, cores, rounds, seconds, .. } = report;
-    let head = format!(
+    let mut head = format!(
         "Linux {kernel}, {cores} cores for everything. Medians (lowest-highest) of {rounds} x \
          {seconds} s.\nA role's column is its CPU time for each request, in µs."
     );
+    if let Some(stolen) = report.stolen.filter(|share| *share >= 0.01) {
+        head += &format!(
+            "\nThe hypervisor took {} of the time, which blurs the figures.",
+            percent(stolen)
+        );
+    }
     let contests = report.benchmarks.iter();
     let contests = contests.map(|case| ((case.name, case.description), Some(contest(case))));
     let parts = [

@@ -112,7 +112,8 @@ impl Shared {
             let witnesses = witnesses.filter(|them| inquest.is_none() && them.doubt < patience);
             // The timer goes with the last reply: left to ring, it would wake the thread for nothing.
             let overdue = async {
-                sleep_until(oldest? + witnesses.map_or(patience, |them| them.doubt)).await;
+                let wait = witnesses.map_or(patience, |them| them.doubt);
+                sleep_until(oldest?.checked_add(wait)?).await;
                 Some(())
             };
             tokio::select! {

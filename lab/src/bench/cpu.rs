@@ -36,6 +36,18 @@ pub(super) fn micros(time: Duration) -> f64 {
     time.as_secs_f64() * 1e6
 }
 
+/// The machine's clock ticks so far: those that a hypervisor gave to others, and all.
+pub(super) fn ticks() -> Option<[u64; 2]> {
+    ticks_in(&std::fs::read_to_string("/proc/stat").ok()?)
+}
+
+fn ticks_in(stat: &str) -> Option<[u64; 2]> {
+    // The columns after the eighth repeat parts of the first two.
+    let columns = stat.lines().next()?.split_whitespace().skip(1).take(8).map(str::parse);
+    let columns: Vec<u64> = columns.collect::<std::result::Result<_, _>>().ok()?;
+    Some([*columns.get(7)?, columns.iter().sum()])
+}
+
 /// The time so far of each daemon of a role.
 pub(super) fn of_daemons(cluster: &Cluster, role: Role) -> Result<Vec<f64>> {
     let time = |name: &str| Ok(micros(cluster.daemon(role, name)?.processor_time()?));
@@ -78,4 +90,10 @@ impl Cpu {
             servers: with(self.servers, other.servers),
         }
     }
+}
+
+#[test]
+fn stolen_ticks_are_the_eighth_column_and_guests_are_not_counted_twice() {
+    assert_eq!(ticks_in("cpu  10 1 20 50 2 0 3 14 7 1\ncpu0 1 1\n"), Some([14, 100]));
+    assert_eq!(ticks_in("cpu  10 1 20 50\n"), None);
 }

@@ -208,11 +208,12 @@ fn contest(cases: &[Case], settings: &Settings<'_>) -> Result<Vec<CaseReport>> {
 
 /// Runs each case. The report's other parts are left to their own functions.
 pub fn run(settings: &Settings<'_>, cases: &[Case]) -> Result<Report> {
-    let mut reports = Vec::new();
+    let (mut reports, before) = (Vec::new(), cpu::ticks());
     for cases in cases.chunk_by(|a, b| a.is_https() == b.is_https()) {
         ["nginx", "haproxy", "wrk"].into_iter().try_for_each(|needed| program(needed).map(drop))?;
         reports.extend(contest(cases, settings)?);
     }
+    let stolen = cpu::ticks().zip(before).filter(|(now, was)| !cases.is_empty() && now[1] > was[1]);
     let kernel = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     Ok(Report {
         kernel: kernel.trim().into(),
@@ -220,6 +221,8 @@ pub fn run(settings: &Settings<'_>, cases: &[Case]) -> Result<Report> {
         optimised: !cfg!(debug_assertions),
         rounds: settings.rounds.get(),
         seconds: settings.seconds,
+        stolen: stolen
+            .map(|(now, was)| now[0].saturating_sub(was[0]) as f64 / (now[1] - was[1]) as f64),
         benchmarks: reports,
         xdp: None,
         decisions: None,

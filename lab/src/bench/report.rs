@@ -40,6 +40,8 @@ pub struct Report {
     pub rounds: u32,
     /// The length of a turn.
     pub seconds: u64,
+    /// The share of the cores' time that a hypervisor gave to others during the contests.
+    pub stolen: Option<f64>,
     /// The benchmarks that were run.
     pub benchmarks: Vec<CaseReport>,
     /// The forwarder's time per packet, if that was measured.
