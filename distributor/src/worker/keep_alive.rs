@@ -167,8 +167,8 @@ mod tests {
             ("a small body is cheap to copy", path(100, 10, 0), 1000, 1),
             ("just past the break-even size", path(100, 10, 0), 60_000, 63),
             ("a large body is not", path(100, 500, 0), 10_000_000, 64),
-            ("a far client's window is worth more", path(50_000, 500, 0), 1_000_000, 0),
-            ("unless it has none to lose", path(50_000, 10, 0), 1_000_000, 64),
+            ("a far client's window is worth more", path(50_000, 500, 0), 2_000_000, 0),
+            ("unless it has none to lose", path(50_000, 10, 0), 2_000_000, 64),
             ("a move copies what is queued", path(100, 10, 4_000_000), 1_000_000, 0),
         ] {
             assert_eq!(moves(&costs, path, size), expected, "{why}");
