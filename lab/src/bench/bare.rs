@@ -8,8 +8,8 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind, Read};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -44,6 +44,8 @@ struct Shared {
     pages: HashMap<Vec<u8>, (usize, Vec<u8>)>,
     server: Option<SocketAddr>,
     handoffs: AtomicU64,
+    /// Why an offer was first lost. Its client would only wait, and the run seem slow.
+    lost: OnceLock<String>,
     stop: AtomicBool,
 }
 
@@ -63,6 +65,7 @@ impl Bare {
             pages: cluster.site().pages().iter().take(SMALL_PAGES).enumerate().map(entry).collect(),
             server: cluster.config().serve.delivery.adopter(),
             handoffs: AtomicU64::new(0),
+            lost: OnceLock::new(),
             stop: AtomicBool::new(false),
         });
         let (mut bare, service) = (Self { shared, threads: Vec::new() }, cluster.service());
@@ -74,8 +77,11 @@ impl Bare {
         Ok(bare)
     }
 
-    pub(super) fn handoffs(&self) -> u64 {
-        self.shared.handoffs.load(Relaxed)
+    pub(super) fn handoffs(&self) -> Result<u64> {
+        match self.shared.lost.get() {
+            Some(why) => Err(failed(format!("a bare node lost a connection: {why}"))),
+            None => Ok(self.shared.handoffs.load(Relaxed)),
+        }
     }
 
     /// The threads' time so far, which also counts as this process's.
@@ -134,8 +140,12 @@ impl Node {
             while !self.shared.stop.load(Relaxed) {
                 let count = events.wait(&mut ready, STOP_MS).unwrap_or(0);
                 for event in &ready[..count] {
-                    // The client counts a failure as an error, unless it had left already.
-                    let _ = if event.data() == 0 { self.accept() } else { self.take() };
+                    if event.data() == 0 {
+                        // The client counts a failure here as an error, unless it had left already.
+                        let _ = self.accept();
+                    } else if let Err(error) = self.take() {
+                        let _ = self.shared.lost.set(error.to_string());
+                    }
                 }
             }
         })?;
@@ -197,7 +207,7 @@ impl Node {
             let snapshot = Snapshot::from_bytes(offer)?;
             match self.shared.server {
                 Some(_) => drop(self.gate.adopt(&snapshot, &snapshot.state)?),
-                None => self.reply(self.gate.restore(&snapshot)?, &snapshot.state)?,
+                None => drop(self.reply(self.gate.restore(&snapshot)?, &snapshot.state)),
             }
             rest = tail;
         }

@@ -137,7 +137,7 @@ impl Contestant {
     /// Connections moved so far, for a contestant that moves them.
     pub(super) fn handoffs(&self) -> Result<Option<u64>> {
         if self.kind != Kind::Handoff {
-            return Ok(self.bare.as_ref().map(Bare::handoffs));
+            return self.bare.as_ref().map(Bare::handoffs).transpose();
         }
         let backends = self.cluster.settled()?.backends;
         Ok(Some(backends.into_iter().filter_map(|node| Some(node.status?.handed_off)).sum()))
