@@ -14,7 +14,7 @@ const SLOTS: usize = 8192;
 /// The dispatcher forgets targets that it is not asked about, so even in one term a lease ends.
 const LIFETIME: Duration = Duration::from_secs(10);
 /// A leased request also sends a query, which nothing waits for, this long after the last one did.
-const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 /// And so does one in this many.
 const CHECK_EVERY: u32 = 32;
 

@@ -380,7 +380,7 @@ fn leased_requests_keep_in_touch_and_a_silent_dispatcher_loses_its_leases() {
         (0..requests).filter(|_| world.asker.leased(Target::new(7), world.now).unwrap().1).count()
     };
     assert_eq!(checks(&mut world, 65), 3);
-    world.pass(100 * MS);
+    world.pass(20 * MS);
     assert_eq!(checks(&mut world, 2), 1);
     world.pass(HEARTBEAT);
     assert_eq!(world.leased(7), None);
