@@ -147,9 +147,9 @@ impl Hops {
 
     /// Takes up changed routes and MAC addresses. Returns the nodes that cannot be reached yet.
     pub fn refresh(&self) -> Result<Vec<IpAddr>, Error> {
-        // The lock is on the path of every handoff, so it is not held while the kernel is asked.
         let (routes_changed, neighbours_changed) =
             (self.routes.happened(), self.neighbours.happened());
+        // The lock is on the path of every handoff, so it is not held while the kernel is asked.
         let (nodes, turn, turns) = {
             let mut known = self.known();
             let turn = known.take_turn(routes_changed);

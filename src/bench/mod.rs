@@ -28,7 +28,7 @@ pub struct Bench {
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u64).range(1..=600))]
     seconds: u64,
     /// Enter only these contestants
-    #[arg(long, value_name = "NAME,…", value_delimiter = ',', 
+    #[arg(long, value_name = "NAME,…", value_delimiter = ',',
         value_parser = PossibleValuesParser::new(CONTESTANTS.into_iter().chain(EXTRAS)))]
     only: Vec<String>,
     /// The sizes of the clusters that `scaling` measures

@@ -140,10 +140,8 @@ impl Node {
             while !self.shared.stop.load(Relaxed) {
                 let count = events.wait(&mut ready, STOP_MS).unwrap_or(0);
                 for event in &ready[..count] {
-                    if event.data() == 0 {
-                        // The client counts a failure here as an error, unless it had left already.
-                        let _ = self.accept();
-                    } else if let Err(error) = self.take() {
+                    let done = if event.data() == 0 { self.accept() } else { self.take() };
+                    if let Err(error) = done {
                         let _ = self.shared.lost.set(error.to_string());
                     }
                 }
@@ -153,16 +151,15 @@ impl Node {
     }
 
     fn accept(&mut self) -> Outcome {
-        let mut outcome = Ok(());
         loop {
             match self.listener.accept() {
-                Ok((stream, _)) => outcome = outcome.and(self.route(stream)),
+                // The client counts a failure here as an error, unless it had left already.
+                Ok((stream, _)) => drop(self.route(stream)),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                 Err(error) => return Err(error.into()),
             }
         }
-        (0..self.waiting.len()).try_for_each(|node| self.flush(node))?;
-        outcome
+        Ok((0..self.waiting.len()).try_for_each(|node| self.flush(node))?)
     }
 
     fn route(&mut self, mut stream: TcpStream) -> Outcome {

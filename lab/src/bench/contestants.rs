@@ -144,12 +144,6 @@ impl Contestant {
     }
 }
 
-/// Whether the contestant of this name ends TLS. The servers behind do not.
-pub(super) fn speaks_tls(name: &str) -> bool {
-    name.contains("proxy")
-        || matches!(name, "handoff-root" | "handoff-upstream" | "handoff-root-x25519")
-}
-
 fn prepare(cluster: &Cluster) -> Result<()> {
     wrk::prepare(cluster.client())?;
     cluster.hosts.values().chain([cluster.client()]).try_for_each(use_cubic)

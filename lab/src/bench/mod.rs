@@ -54,7 +54,7 @@ pub struct Settings<'a> {
 }
 
 impl Settings<'_> {
-    fn enters(&self, name: &str) -> bool {
+    fn names(&self, name: &str) -> bool {
         (self.contestants.is_empty() && !EXTRAS.contains(&name))
             || self.contestants.iter().any(|wanted| wanted == name)
     }
@@ -130,6 +130,17 @@ impl Case {
         matches!(self, Self::Https | Self::HttpsKeepAlive | Self::HttpsLarge)
     }
 
+    /// Whether the contestant of this name is fit for this case.
+    fn admits(self, name: &str) -> bool {
+        match name {
+            "bare-adopt" | "bare-root" => matches!(self, Self::Latency | Self::Connections),
+            // These end TLS, which the servers behind them do not.
+            "haproxy" | "haproxy-1-thread" | "nginx-proxy" => true,
+            "handoff-root" | "handoff-upstream" | "handoff-root-x25519" => true,
+            _ => !self.is_https(),
+        }
+    }
+
     /// Timing slows every BPF program, so it is kept to the case with few packets.
     fn times_xdp(self) -> bool {
         self == Self::Large
@@ -180,7 +191,7 @@ impl Case {
 /// Runs cases that are all plain or all HTTPS.
 fn contest(cases: &[Case], settings: &Settings<'_>) -> Result<Vec<CaseReport>> {
     let (tls, rounds) = (cases[0].is_https(), settings.rounds.get() as usize);
-    let enters = |name: &&str| settings.enters(name) && (!tls || contestants::speaks_tls(name));
+    let enters = |name: &&str| settings.names(name) && cases.iter().any(|case| case.admits(name));
     let names = Vec::from_iter(CONTESTANTS.into_iter().chain(EXTRAS).filter(enters));
     let progress = ProgressBar::new((cases.len() * names.len() * rounds) as u64);
     let entries = Vec::from_iter(names.iter().map(|name| (*name, Kind::Handoff, Vec::new())));
@@ -191,9 +202,7 @@ fn contest(cases: &[Case], settings: &Settings<'_>) -> Result<Vec<CaseReport>> {
             for (case, entries) in cases.iter().zip(&mut results) {
                 let (name, kind, samples) = &mut entries[index];
                 let named = |error| failed(format!("{}, {name}: {error}", case.name()));
-                if contestant.kind != Kind::Bare
-                    || matches!(case, Case::Latency | Case::Connections)
-                {
+                if case.admits(name) {
                     samples.push(case.measure(&contestant, settings.seconds).map_err(named)?);
                 }
                 *kind = contestant.kind;
