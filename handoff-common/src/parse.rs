@@ -23,6 +23,9 @@ const MAX_TAGS: usize = 2;
 const MAX_EXTENSIONS: usize = 3;
 /// Where an untagged frame's IP header starts.
 pub const ETHERNET_HEADER: usize = 14;
+/// No header of a [`Segment`] ends further in: an ICMPv6 error behind all the tags and the longest
+/// extension headers, with the IPv6 and TCP headers that it quotes.
+pub const REACH: usize = ETHERNET_HEADER + MAX_TAGS * 4 + 40 + MAX_EXTENSIONS * 2048 + 8 + 40 + 20;
 
 /// The FIN bit of [`Segment::flags`].
 pub const FIN: u16 = 0x001;

@@ -5,16 +5,17 @@ use core::ptr;
 use aya_ebpf::bindings::BPF_F_PSEUDO_HDR;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use handoff_common::frame::{Change, Frame, FrameMut, Truncated};
+use handoff_common::parse::REACH;
 
 /// No header that we read lies further in; the verifier wants a bound.
-const MAX_OFFSET: usize = 0x1fff;
+const OFFSET_MASK: usize = (REACH + 1).next_power_of_two() - 1;
 
 /// A pointer to the `T` at `offset`, given the addresses of a context's `data` and `data_end`.
 #[inline(always)]
 fn locate<T>(data: *const u32, data_end: *const u32, offset: usize) -> Result<*mut T, Truncated> {
-    if offset > MAX_OFFSET {
-        return Err(Truncated);
-    }
+    // A mask, since after comparisons of several offsets from one base, the verifier of Linux 6.12
+    // follows a branch that cannot be taken, and rejects the program there.
+    let offset = offset & OFFSET_MASK;
     // SAFETY: both are fields of the program's context. Volatile reads keep the compiler from
     // merging bounds checks into forms that the verifier cannot follow.
     let (start, end) =
