@@ -51,6 +51,7 @@ pub fn build() -> Result<()> {
             .arg(target.join(TARGET).join("release/examples").join(program)))?;
         eprintln!("xtask: wrote {}", object(program));
     }
+    eprintln!("xtask: now try them on other kernels, as docs/lab.md describes");
     fs::write(root.join(DIGESTS), digests(&root)?).context(DIGESTS)
 }
 

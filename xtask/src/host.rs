@@ -40,14 +40,37 @@ fn path() -> String {
     format!("{}:/usr/local/sbin:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default())
 }
 
+pub fn find(program: &str) -> Option<PathBuf> {
+    env::split_paths(&path()).map(|folder| folder.join(program)).find(|file| file.is_file())
+}
+
 pub fn installed(program: &str) -> bool {
-    env::split_paths(&path()).any(|folder| folder.join(program).is_file())
+    find(program).is_some()
+}
+
+pub fn files(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries =
+        fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?;
+    entries.map(|entry| Ok(entry?.path())).collect()
+}
+
+fn line(command: &Command) -> String {
+    let words = [command.get_program()].into_iter().chain(command.get_args());
+    words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ")
+}
+
+/// What `command` prints, which must succeed.
+pub fn output(command: &mut Command) -> Result<String> {
+    let line = line(command);
+    let output = command.output().with_context(|| format!("cannot run `{line}`"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "`{line}` failed: {}", complaint.trim());
+    Ok(String::from_utf8(output.stdout)?.trim().into())
 }
 
 /// Runs `command` to its end, which must be a success.
 pub fn run(command: &mut Command) -> Result<()> {
-    let words = [command.get_program()].into_iter().chain(command.get_args());
-    let line = words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ");
+    let line = line(command);
     let status = command.status().with_context(|| format!("cannot run `{line}`"))?;
     ensure!(status.success(), "`{line}` failed ({status})");
     Ok(())
@@ -82,16 +105,26 @@ fn as_root() -> Result<Vec<String>> {
         "this needs root, and sudo is not installed; run it as root"
     );
     let mut words = if root { vec![] } else { vec!["sudo".into()] };
-    words.extend(["env".into(), format!("PATH={}", path())]);
-    for name in ["HANDOFF_LOGS", "RUST_BACKTRACE", "RUST_LOG", "RUST_TEST_THREADS", "NO_COLOR"] {
-        words.extend(env::var(name).map(|value| format!("{name}={value}")));
-    }
+    words.push("env".into());
+    words.extend(environment());
     Ok(words)
+}
+
+/// The variables that a program keeps when it is run as root, as `NAME=VALUE`.
+pub fn environment() -> Vec<String> {
+    let kept = ["HANDOFF_LOGS", "RUST_BACKTRACE", "RUST_LOG", "RUST_TEST_THREADS", "NO_COLOR"];
+    let kept = kept.iter().flat_map(|name| env::var(name).map(|value| format!("{name}={value}")));
+    kept.chain([format!("PATH={}", path())]).collect()
 }
 
 /// Installs those of [`TOOLS`] that are missing.
 pub fn install_tools() -> Result<()> {
-    let missing = TOOLS.iter().filter(|(program, _)| !installed(program));
+    install(TOOLS)
+}
+
+/// Installs the package of each program that is missing.
+pub fn install(tools: &[(&str, &str)]) -> Result<()> {
+    let missing = tools.iter().filter(|(program, _)| !installed(program));
     let packages: Vec<&str> = missing.map(|(_, package)| *package).collect();
     if packages.is_empty() {
         return Ok(());

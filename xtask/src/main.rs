@@ -1,10 +1,13 @@
 //! Developer commands: `cargo xtask --help`.
 
 mod ebpf;
+mod guest;
 mod host;
 mod package;
 
+use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -25,6 +28,22 @@ enum Task {
         /// Arguments for `cargo test`, such as a filter
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
+    },
+    /// Use `cargo run` or `cargo test` on another kernel, which QEMU emulates
+    Guest {
+        /// The kernel's Debian package; repeat this where it comes in several
+        #[arg(long, value_name = "FILE", required = true)]
+        kernel: Vec<PathBuf>,
+        /// The command of Cargo, and its arguments
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        cargo: Vec<String>,
+    },
+    /// What `guest` has Cargo start programs with
+    #[command(hide = true)]
+    Boot {
+        folder: PathBuf,
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        words: Vec<OsString>,
     },
     /// Make a million handoffs in network namespaces, checking every byte and the daemons' memory
     Soak {
@@ -97,6 +116,8 @@ fn main() -> ExitCode {
             let arguments = std::env::args_os().skip(2);
             run(cargo_as_root("test")?.args(["--workspace", "--no-fail-fast"]).args(arguments))
         }),
+        Task::Guest { kernel, cargo } => guest::cargo_on(&kernel, &cargo[0], &cargo[1..]),
+        Task::Boot { folder, words } => guest::boot(&folder, &words),
         Task::Package { debug } => package::build(debug),
         Task::Soak { handoffs } => soak(handoffs),
         Task::Lint => lint(),

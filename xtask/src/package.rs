@@ -2,12 +2,12 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::host::{cargo, installed, run, workspace};
+use crate::host::{cargo, files, installed, output, run, workspace};
 
 const PROGRAM: u32 = 0o755;
 const DATA: u32 = 0o644;
@@ -70,9 +70,9 @@ pub fn build(debug: bool) -> Result<()> {
 
 fn control() -> Result<String> {
     let (version, architecture) =
-        (env!("CARGO_PKG_VERSION"), output("dpkg", "--print-architecture")?);
+        (env!("CARGO_PKG_VERSION"), output(Command::new("dpkg").arg("--print-architecture"))?);
     // The binary may use whatever the builder's C library has.
-    let libc = output("getconf", "GNU_LIBC_VERSION")?.replace("glibc ", "");
+    let libc = output(Command::new("getconf").arg("GNU_LIBC_VERSION"))?.replace("glibc ", "");
     Ok(format!(
         "Package: handoff
 Version: {version}
@@ -87,21 +87,6 @@ Description: layer-7 load balancer with no proxy in the reply path
  server, and the server answers the client directly.
 "
     ))
-}
-
-fn output(program: &str, argument: &str) -> Result<String> {
-    let output = Command::new(program)
-        .arg(argument)
-        .output()
-        .with_context(|| format!("cannot run {program}"))?;
-    ensure!(output.status.success(), "`{program} {argument}` failed");
-    Ok(String::from_utf8(output.stdout)?.trim().into())
-}
-
-fn files(folder: &Path) -> Result<Vec<PathBuf>> {
-    let entries =
-        fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?;
-    entries.map(|entry| Ok(entry?.path())).collect()
 }
 
 fn copy(from: &Path, to: &Path, mode: u32) -> Result<()> {
