@@ -32,8 +32,7 @@ pub fn idle(settings: &Settings<'_>) -> Result<Idle> {
     // A distributor keeps an eighth of its descriptors for other things.
     let connections = WANTED.min(process::allow_all_descriptors()? / 20 * 17).max(1);
     let recipe = Cluster::builder(settings.binary).backends(1).pages([1024]);
-    let cluster = recipe.set("limits.idle_timeout", "600s").start()?;
-    cluster.client().sysctl("ipv4/ip_local_port_range", "1024 65535")?;
+    let cluster = recipe.set("limits.idle_timeout", "3600s").start()?;
     let (distributor, page) =
         (cluster.daemon(Role::Distributor, "b1")?, &cluster.site().pages()[0]);
     let (request, body) = (format!("GET {} HTTP/1.1\r\nHost: lab\r\n\r\n", page.path), page.body());
@@ -44,8 +43,13 @@ pub fn idle(settings: &Settings<'_>) -> Result<Idle> {
     };
 
     let before = distributor.memory("VmRSS")?;
-    let streams = cluster.client().enter(|| (0..connections).map(open).collect())?;
-    let _streams: Vec<_> = std::io::Result::doing(streams, "open an idle connection")?;
+    let mut streams = Vec::new();
+    // `connect` searches all ports of the first one's parity before it tries another.
+    for (first, count) in [(1024, connections / 2), (1025, connections.div_ceil(2))] {
+        cluster.client().sysctl("ipv4/ip_local_port_range", &format!("{first} 65535"))?;
+        let opened = cluster.client().enter(|| (0..count).map(open).collect())?;
+        streams.push(std::io::Result::<Vec<_>>::doing(opened, "open an idle connection")?);
+    }
     let after = distributor.memory("VmRSS")?;
     let reports = cluster.status()?.backends.into_iter().filter_map(|node| node.status);
     let held: u64 = reports.map(|report| report.connections).sum();
