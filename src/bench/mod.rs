@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::value_parser;
 use handoff_lab::Recipe;
-use handoff_lab::bench::{self, CONTESTANTS, Case, EXTRAS, Settings};
+use handoff_lab::bench::{self, Awake, CONTESTANTS, Case, EXTRAS, Settings};
 
 use crate::output::{print, print_json};
 use memory::Workload;
@@ -35,6 +35,12 @@ pub struct Bench {
     #[arg(long, value_name = "N,…", value_delimiter = ',', default_value = "2,4,8,16,32",
         value_parser = value_parser!(u8).range(1..i64::from(Recipe::MAX_BACKENDS)))]
     backends: Vec<u8>,
+    /// Keep idle cores from halting, which steadies the figures on a virtual machine
+    #[arg(long)]
+    keep_awake: bool,
+    /// Be one of the processes that do that
+    #[arg(long, value_name = "PID", hide = true)]
+    spin_for: Option<u32>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -64,6 +70,10 @@ fn names() -> PossibleValuesParser {
 
 impl Bench {
     pub fn run(self) -> Result<()> {
+        if let Some(parent) = self.spin_for {
+            Awake::spin(parent);
+            return Ok(());
+        }
         if cfg!(debug_assertions) {
             eprintln!("warning: this build is unoptimised, so its figures say little");
         }
@@ -76,6 +86,7 @@ impl Bench {
         let binary = env::current_exe().context("cannot find this program")?;
         let (rounds, seconds) = (self.rounds, self.seconds);
         let settings = Settings { binary: &binary, rounds, seconds, contestants: &self.only };
+        let awake = self.keep_awake.then(|| Awake::start(&binary)).transpose()?;
         let mut report = bench::run(&settings, &cases)?;
         report.xdp = wanted(XDP.0).then(|| bench::xdp(rounds)).transpose()?;
         report.decisions = wanted(DECISIONS.0).then(|| bench::decisions(&settings)).transpose()?;
@@ -83,6 +94,7 @@ impl Bench {
         let scaling = || bench::scaling(&settings, &self.backends);
         report.scaling = wanted(SCALING.0).then(scaling).transpose()?;
         let more = self.memory.run(&self.names, &binary, rounds.get(), seconds)?;
+        report.kept_awake = awake.is_some_and(|mut awake| awake.has_lasted());
         if self.json {
             print_json(&memory::added(&report, more)?)?;
         } else {
@@ -93,6 +105,7 @@ impl Bench {
             let written = fs::write(file, bench::chart(&report)?);
             written.with_context(|| format!("cannot write {}", file.display()))?;
         }
+        ensure!(report.kept_awake == self.keep_awake, "a core was not kept awake to the end");
         let errors = report.errors();
         ensure!(errors == 0, "{errors} requests failed, so this run does not count");
         Ok(())

@@ -18,6 +18,7 @@ pub fn all(report: &Report) -> String {
             "\nThe hypervisor took {} of the time, which blurs the figures.",
             percent(stolen)
         );
+        head += if report.kept_awake { "" } else { " --keep-awake may help." };
     }
     let contests = report.benchmarks.iter();
     let contests = contests.map(|case| ((case.name, case.description), Some(contest(case))));

@@ -63,6 +63,13 @@ fn decisions_idle_memory_and_scaling_are_measured() {
 }
 
 #[test]
+fn keeping_the_cores_awake_lasts_through_a_run_and_ends_with_it() {
+    // A process that stayed would hold the output open, and this would not return.
+    let report = bench(&["latency", "--only=nginx-direct", "--keep-awake"]);
+    assert_eq!(report["kept_awake"], true);
+}
+
+#[test]
 fn the_table_and_the_chart_show_the_chosen_contestants() {
     let folder = tempfile::tempdir().unwrap();
     let chart = folder.path().join("chart.svg");

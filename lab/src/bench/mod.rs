@@ -3,6 +3,7 @@
 //! Contestants take turns, round after round, so that a change in the machine's speed hits all
 //! alike.
 
+mod awake;
 mod bare;
 mod chart;
 mod contestants;
@@ -26,6 +27,7 @@ use std::time::Duration;
 use handoff_user::xdp::trial;
 use indicatif::ProgressBar;
 
+pub use awake::Awake;
 pub use chart::chart;
 pub use contestants::{CONTESTANTS, EXTRAS};
 pub use cpu::Cpu;
@@ -232,6 +234,7 @@ pub fn run(settings: &Settings<'_>, cases: &[Case]) -> Result<Report> {
         seconds: settings.seconds,
         stolen: stolen
             .map(|(now, was)| now[0].saturating_sub(was[0]) as f64 / (now[1] - was[1]) as f64),
+        kept_awake: false,
         benchmarks: reports,
         xdp: None,
         decisions: None,

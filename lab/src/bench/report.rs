@@ -42,6 +42,8 @@ pub struct Report {
     pub seconds: u64,
     /// The share of the cores' time that a hypervisor gave to others during the contests.
     pub stolen: Option<f64>,
+    /// Whether the cores were kept [`Awake`](super::Awake).
+    pub kept_awake: bool,
     /// The benchmarks that were run.
     pub benchmarks: Vec<CaseReport>,
     /// The forwarder's time per packet, if that was measured.

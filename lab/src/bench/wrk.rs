@@ -38,8 +38,9 @@ pub(super) fn run(
     seconds: u64,
 ) -> Result<Sample> {
     let script = contestant.cluster.network().write("wrk.lua", SCRIPT)?;
-    // The servers share the machine, and need most of it.
-    let threads = (super::cores() / 4).clamp(1, 8);
+    // The servers share the machine, and need most of it. But a single thread would be the limit
+    // while cores idle, and hide what a balancer costs.
+    let threads = (super::cores() / 4).clamp(2, 8);
     let mut arguments = vec![
         format!("--threads={threads}"),
         format!("--connections={connections}"),
