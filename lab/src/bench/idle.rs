@@ -45,8 +45,9 @@ pub fn idle(settings: &Settings<'_>) -> Result<Idle> {
     let before = distributor.memory("VmRSS")?;
     let mut streams = Vec::new();
     // `connect` searches all ports of the first one's parity before it tries another.
-    for (first, count) in [(1024, connections / 2), (1025, connections.div_ceil(2))] {
-        cluster.client().sysctl("ipv4/ip_local_port_range", &format!("{first} 65535"))?;
+    for (ports, count) in [("1024 65535", connections / 2), ("1025 65534", connections.div_ceil(2))]
+    {
+        cluster.client().sysctl("ipv4/ip_local_port_range", ports)?;
         let opened = cluster.client().enter(|| (0..count).map(open).collect())?;
         streams.push(std::io::Result::<Vec<_>>::doing(opened, "open an idle connection")?);
     }
